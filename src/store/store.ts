@@ -1,0 +1,192 @@
+import type { Vault } from '../crypto/vault.js'
+import '../runtime/polyfills.js'
+import type { Runtime } from '../runtime/runtime.js'
+import { Signal } from '../runtime/signal.js'
+import { MaepError, messageOf } from '../wire/errors.js'
+import { SECOND } from '../wire/limits.js'
+import type { Disk, Row, Scan } from './disk.js'
+
+const RECOVERY_INTERVAL_MS = SECOND
+
+/** A value that waits in a batch. It is encoded once, at the commit, however often it was replaced before. */
+export interface Staged {
+  value: unknown
+  encoder: { encode(key: string, value: unknown): Buffer }
+}
+
+class Batch {
+  /** Null deletes the row. */
+  readonly rows = new Map<string, Staged | null>()
+  readonly finishers: (() => void)[] = []
+  readonly effects: (() => void)[] = []
+  readonly done = Promise.withResolvers<void>()
+
+  constructor() {
+    // Not every batch has somebody waiting for it.
+    this.done.promise.catch(() => {})
+  }
+}
+
+/**
+ * Group commit over a Disk.
+ *
+ * Reads and writes are synchronous and writes collect in one open batch, so everything that a function does
+ * between two awaits is one transaction and needs no lock. Whatever the outside may see (a frame, an answer, an
+ * event) waits in `afterCommit` or behind `committed()`. While one batch is being synced, the next one fills.
+ *
+ * If a write fails, it and everything staged since are dropped, with their effects, and writing stays refused
+ * until the disk has recovered. So memory never runs ahead of the disk.
+ */
+export class Store {
+  /** Uncommitted changes were dropped: forget whatever was derived from them. */
+  readonly rolledBack = new Signal()
+  readonly failed = new Signal<[MaepError]>()
+  /** Writing works again. */
+  readonly recovered = new Signal()
+  private open?: Batch
+  private syncing?: Batch
+  private refusal?: MaepError
+  private recovering?: Promise<void>
+
+  constructor(
+    readonly disk: Disk,
+    readonly vault: Vault,
+    private readonly runtime: Runtime,
+  ) {}
+
+  /** Why writes are refused, if they are. */
+  get failure(): MaepError | undefined {
+    return this.refusal
+  }
+
+  /** How many changes wait for the next commit. */
+  get backlog(): number {
+    return this.open?.rows.size ?? 0
+  }
+
+  /** The uncommitted value of a row: null if it was deleted, undefined if it has none. */
+  staged(key: string): Staged | null | undefined {
+    const staged = this.open?.rows.get(key)
+    return staged !== undefined ? staged : this.syncing?.rows.get(key)
+  }
+
+  stage(key: string, value: Staged | null): void {
+    this.batch().rows.set(key, value)
+  }
+
+  read(key: string): Buffer | undefined {
+    try {
+      return this.disk.get(key)
+    } catch (error) {
+      throw this.unreadable(error)
+    }
+  }
+
+  /** Committed rows only. */
+  async scan(scan: Scan): Promise<Row[]> {
+    try {
+      return await this.disk.scan(scan)
+    } catch (error) {
+      throw this.unreadable(error)
+    }
+  }
+
+  /** Runs just before the open batch is written, and may add to it: one ack for a batch of messages, say. */
+  beforeCommit(finisher: () => void): void {
+    this.batch().finishers.push(finisher)
+  }
+
+  /** Runs once everything staged so far is on disk, or never. Effects run in the order in which they were added. */
+  afterCommit(effect: () => void): void {
+    this.batch().effects.push(effect)
+  }
+
+  /** Resolves once everything staged so far is on disk. */
+  committed(): Promise<void> {
+    if (this.refusal) return Promise.reject(this.refusal)
+    return (this.open ?? this.syncing)?.done.promise ?? Promise.resolve()
+  }
+
+  /** Commits what is staged, then closes the disk. */
+  async close(): Promise<void> {
+    while (this.open ?? this.syncing) await this.committed().catch(() => {})
+    this.refusal = new MaepError('ERR_CLOSED', 'The node has stopped.')
+    await this.recovering
+    await this.disk.close()
+  }
+
+  /** Stops all writing after the disk has failed, and begins to wait for its recovery. */
+  fail(cause: unknown): void {
+    if (this.refusal) return
+    const reason = /no space|ENOSPC|quota/i.test(messageOf(cause)) ? 'the disk is full' : messageOf(cause)
+    const failure = new MaepError(
+      'ERR_STORAGE',
+      `Nothing can be stored (${reason}). Make room, and maepd carries on by itself.`,
+      { cause },
+    )
+    this.runtime.log.warn({ reason }, 'the store cannot write')
+    const dropped = [this.syncing, this.open]
+    this.refusal = failure
+    this.syncing = this.open = undefined
+    this.rolledBack.emit()
+    this.failed.emit(failure)
+    for (const batch of dropped) batch?.done.reject(failure)
+    this.recoverLater()
+  }
+
+  private batch(): Batch {
+    if (this.refusal) throw this.refusal
+    if (!this.open) {
+      this.open = new Batch()
+      if (!this.syncing) this.commitSoon()
+    }
+    return this.open
+  }
+
+  private commitSoon(): void {
+    this.runtime.clock.soon(() => void this.commit())
+  }
+
+  private async commit(): Promise<void> {
+    const batch = this.open
+    if (!batch || this.syncing) return
+    for (const finish of batch.finishers) this.runtime.run(finish)
+    this.open = undefined
+    this.syncing = batch
+    try {
+      const changes: [string, Buffer | undefined][] = []
+      for (const [key, staged] of batch.rows) changes.push([key, staged?.encoder.encode(key, staged.value)])
+      if (changes.length > 0) await this.disk.write(changes)
+    } catch (error) {
+      return this.fail(error)
+    }
+    if (this.syncing !== batch) return
+    this.syncing = undefined
+    if (this.open) this.commitSoon()
+    for (const effect of batch.effects) this.runtime.run(effect)
+    batch.done.resolve()
+  }
+
+  private recoverLater(): void {
+    this.runtime.after(RECOVERY_INTERVAL_MS, () => (this.recovering = this.recover()))
+  }
+
+  private async recover(): Promise<void> {
+    try {
+      await this.disk.recover()
+    } catch {
+      return this.recoverLater()
+    }
+    if (this.runtime.signal.aborted) return
+    // A write that was reported as failed may have reached the disk all the same.
+    this.rolledBack.emit()
+    this.refusal = undefined
+    this.runtime.log.info({}, 'the store writes again')
+    this.runtime.run(() => this.recovered.emit())
+  }
+
+  private unreadable(cause: unknown): MaepError {
+    if (!this.refusal) this.runtime.log.error({ err: cause }, 'the store cannot be read')
+    return this.refusal ?? new MaepError('ERR_STORAGE', `The database cannot be read: ${messageOf(cause)}.`, { cause })
+  }
+}
