@@ -1,0 +1,235 @@
+import type { Runtime } from '../runtime/runtime.js'
+import { Signal } from '../runtime/signal.js'
+import type { Store } from '../store/store.js'
+import { Table } from '../store/table.js'
+import { MaepError } from '../wire/errors.js'
+import type { Audit } from './audit.js'
+import type { Card } from './card.js'
+import { assertName } from './names.js'
+import { fingerprintOf, NODE_ID_PREFIX } from './peer-id.js'
+
+export type TrustState = 'tofu' | 'verified' | 'conflicted' | 'revoked'
+
+export interface Contact {
+  readonly peerId: string
+  readonly name: string
+  readonly trust: TrustState
+  readonly card: Card
+  readonly addedAt: number
+  /** The highest MAEP version that it has offered in a hello. */
+  readonly offeredProtocol?: number
+}
+
+export function identityKeyOf(contact: Contact): Buffer {
+  return Buffer.from(contact.card.identityKey, 'base64url')
+}
+
+/** Why no traffic may pass to or from a contact, if none may. */
+export function blockOn({ trust, name }: Contact): MaepError | undefined {
+  if (trust === 'revoked') {
+    return new MaepError('ERR_CONTACT_REVOKED', `${name} is revoked. To trust it again, remove it and pair anew.`)
+  }
+  if (trust !== 'conflicted') return undefined
+  return new MaepError(
+    'ERR_CONTACT_CONFLICTED',
+    `Two cards disagree about who ${name} is. Compare fingerprints with its owner, then run "maepd contacts verify".`,
+  )
+}
+
+/** Whom this node knows, and how far it trusts each. Signals fire inside the transaction that caused them. */
+export class Contacts {
+  readonly cardAccepted = new Signal<[Contact]>()
+  /** Traffic with the peer must end now: it was revoked or removed, or is in conflict. */
+  readonly blocked = new Signal<[peerId: string, reason: MaepError]>()
+  readonly removed = new Signal<[Contact]>()
+  private readonly byPeerId: Table<Contact>
+  private readonly byName: Table<string>
+  private readonly byUuid: Table<string>
+  private readonly total: Table<number>
+
+  constructor(
+    store: Store,
+    private readonly audit: Audit,
+    private readonly runtime: Runtime,
+    private readonly ownPeerId: string,
+  ) {
+    this.byPeerId = new Table(store, 'contact', { cache: 2048 })
+    this.byName = new Table(store, 'contact-name', { cache: 2048 })
+    this.byUuid = new Table(store, 'contact-uuid')
+    this.total = new Table(store, 'contact-count', { cache: 1 })
+  }
+
+  get count(): number {
+    return this.total.get('') ?? 0
+  }
+
+  get(peerId: string): Contact | undefined {
+    return this.byPeerId.get(peerId)
+  }
+
+  /** The contact, unless it is unknown or blocked. */
+  active(peerId: string): Contact | undefined {
+    const contact = this.get(peerId)
+    return contact && !blockOn(contact) ? contact : undefined
+  }
+
+  /** By name, peer id or node id. */
+  find(peer: string): Contact | undefined {
+    const text = peer.trim()
+    if (text.startsWith(NODE_ID_PREFIX)) return this.get(text.slice(NODE_ID_PREFIX.length))
+    return this.get(this.byName.get(text.normalize()) ?? text)
+  }
+
+  resolve(peer: string): Contact {
+    const contact = this.find(peer)
+    if (contact) return contact
+    throw new MaepError(
+      'ERR_UNKNOWN_PEER',
+      `No contact is called ${JSON.stringify(peer)}. See "maepd contacts list", or pair with "maepd invite".`,
+    )
+  }
+
+  resolveActive(peer: string): Contact {
+    const contact = this.resolve(peer)
+    const block = blockOn(contact)
+    if (block) throw block
+    return contact
+  }
+
+  async *all(): AsyncGenerator<Contact> {
+    for await (const [, contact] of this.byPeerId.entries()) yield contact
+  }
+
+  /** Refuses a name that is malformed, or that is another peer's. */
+  assertNameFree(name: string, peerId?: string): void {
+    assertName(name)
+    const holder = this.byName.get(name.normalize())
+    if (holder === undefined || holder === peerId) return
+    throw new MaepError('ERR_INVALID_PARAMS', `Another contact is already called ${name}. Choose another name.`)
+  }
+
+  /** `name`, or a variant of it that nobody else has. */
+  freeName(peerId: string, name = `peer-${peerId.slice(-6)}`): string {
+    const holder = this.byName.get(name.normalize())
+    return holder === undefined || holder === peerId
+      ? name
+      : this.freeName(peerId, `${name.slice(0, 56)}-${this.suffix()}`)
+  }
+
+  /** Adds or updates a contact on the operator's word. A card that contradicts a known one blocks that contact. */
+  import(card: Card, options: { name?: string } = {}): Contact {
+    const { peerId } = card
+    if (peerId === this.ownPeerId) {
+      throw new MaepError('ERR_INVALID_CONTACT_CARD', "That is this node's own card. Import it on the other node.")
+    }
+    const rival = this.contradictedBy(card)
+    if (rival) throw this.conflict(rival, card)
+    const known = this.get(peerId)
+    const block = known && blockOn(known)
+    if (block) throw block
+    const name = (options.name ?? known?.name ?? this.freeName(peerId)).normalize()
+    this.assertNameFree(name, peerId)
+
+    if (known && known.name !== name) this.byName.delete(known.name)
+    if (!known) this.total.put('', this.count + 1)
+    this.byName.put(name, peerId)
+    this.byUuid.put(card.nodeUuid, peerId)
+    const base = known ?? { peerId, trust: 'tofu', card, addedAt: this.runtime.now() }
+    const contact = this.save({ ...base, name })
+    this.audit.record(known ? 'contact.updated' : 'contact.added', peerId, name)
+    return this.acceptCard(contact, card)
+  }
+
+  /** Takes a card that a contact sent of itself. */
+  refresh(contact: Contact, card: Card): void {
+    if (card.peerId !== contact.peerId) throw new MaepError('ERR_PEER_ID_MISMATCH', "The card is not its sender's.")
+    if (card.nodeUuid !== contact.card.nodeUuid) throw this.conflict(contact, card)
+    this.acceptCard(contact, card)
+  }
+
+  /** The contact whose node uuid the card claims for another key, or the reverse. */
+  contradictedBy(card: Card): Contact | undefined {
+    const known = this.get(card.peerId)
+    if (known) return known.card.nodeUuid === card.nodeUuid ? undefined : known
+    const holder = this.byUuid.get(card.nodeUuid)
+    return holder === undefined ? undefined : this.get(holder)
+  }
+
+  /** Raises an alert when a contact offers less than it once did. */
+  noteOfferedProtocol(contact: Contact, version: number): void {
+    const before = contact.offeredProtocol ?? 0
+    if (version > before) this.save({ ...contact, offeredProtocol: version })
+    if (version < before)
+      this.audit.alert('protocol.downgrade', contact.peerId, `It offered v${before}, and now v${version}.`)
+  }
+
+  rename(contact: Contact, name: string): Contact {
+    this.assertNameFree(name, contact.peerId)
+    this.byName.delete(contact.name)
+    this.byName.put(name.normalize(), contact.peerId)
+    this.audit.record('contact.renamed', contact.peerId, `${contact.name} is now ${name}`)
+    return this.save({ ...contact, name: name.normalize() })
+  }
+
+  /** Records that the operator has compared fingerprints, which also settles a conflict. */
+  verify(contact: Contact, fingerprint?: string): Contact {
+    if (contact.trust === 'revoked') throw blockOn(contact) as MaepError
+    const digits = (text: string): string => text.toLowerCase().replace(/[^0-9a-z]/g, '')
+    if (fingerprint !== undefined && digits(fingerprint) !== digits(fingerprintOf(identityKeyOf(contact)))) {
+      throw new MaepError(
+        'ERR_PEER_ID_MISMATCH',
+        `That is not the fingerprint of ${contact.name}. Check it for typos; if there are none, revoke the contact.`,
+      )
+    }
+    return this.setTrust(contact, 'verified')
+  }
+
+  revoke(contact: Contact): Contact {
+    return this.setTrust(contact, 'revoked')
+  }
+
+  remove(contact: Contact): void {
+    this.total.put('', this.count - 1)
+    this.byPeerId.delete(contact.peerId)
+    this.byName.delete(contact.name)
+    this.byUuid.delete(contact.card.nodeUuid)
+    this.audit.record('contact.removed', contact.peerId, contact.name)
+    this.blocked.emit(
+      contact.peerId,
+      new MaepError('ERR_UNKNOWN_PEER', `${contact.name} was removed from the contacts.`),
+    )
+    this.removed.emit(contact)
+  }
+
+  /** An older card never replaces a newer. One of the same age differs only in its one-time prekey. */
+  private acceptCard(contact: Contact, card: Card): Contact {
+    if (card.issuedAt < contact.card.issuedAt) return contact
+    const updated = this.save({ ...contact, card })
+    this.cardAccepted.emit(updated)
+    return updated
+  }
+
+  private conflict(contact: Contact, card: Card): MaepError {
+    const details = `A card pairs node uuid ${card.nodeUuid} with peer id ${card.peerId}, which contradicts ${contact.name}.`
+    this.audit.alert('contact.conflict', contact.peerId, details)
+    if (contact.trust !== 'revoked') this.setTrust(contact, 'conflicted')
+    return new MaepError('ERR_CONTACT_CONFLICTED', `${details} It is blocked until you verify or remove it.`)
+  }
+
+  private setTrust(contact: Contact, trust: TrustState): Contact {
+    const updated = this.save({ ...contact, trust })
+    this.audit.record(`contact.${trust}`, contact.peerId, contact.name)
+    const block = blockOn(updated)
+    if (block) this.blocked.emit(contact.peerId, block)
+    return updated
+  }
+
+  private save(contact: Contact): Contact {
+    this.byPeerId.put(contact.peerId, contact)
+    return contact
+  }
+
+  private suffix(): string {
+    return this.runtime.random(2).toString('hex')
+  }
+}
