@@ -1,0 +1,186 @@
+import type { Audit } from '../contacts/audit.js'
+import { readCard, type Card } from '../contacts/card.js'
+import type { Contact, Contacts } from '../contacts/contacts.js'
+import type { Invites } from '../contacts/invites.js'
+import { RateLimit } from '../runtime/rate-limit.js'
+import type { Runtime } from '../runtime/runtime.js'
+import { Signal } from '../runtime/signal.js'
+import type { OwnCard } from '../sessions/own-card.js'
+import type { Store } from '../store/store.js'
+import { hasSymbol, MaepError } from '../wire/errors.js'
+import {
+  DATA_PUSH,
+  decodeHello,
+  encodeHello,
+  negotiate,
+  PROTOCOL_VERSION,
+  UNSIGNED_ENVELOPES,
+  type Hello,
+} from '../wire/hello.js'
+import { SECOND } from '../wire/limits.js'
+import type { Terms } from './channel.js'
+import type { Transport } from './transport.js'
+
+const HELLOS_PER_PEER = { burst: 128, refillMs: SECOND / 10 }
+/** Shared by all strangers, who can make as many identities as they like. Checking a card costs two signatures. */
+const REDEMPTIONS = { burst: 256, refillMs: SECOND / 200 }
+
+export interface GreeterParts {
+  store: Store
+  contacts: Contacts
+  invites: Invites
+  ownCard: OwnCard
+  audit: Audit
+  runtime: Runtime
+}
+
+/** An invite that we are redeeming. */
+export interface Joining {
+  secret: Buffer
+  card: unknown
+  name?: string
+}
+
+/** Both halves of hello (MAEP v2 §6.3), which is also where strangers are turned away and invites are redeemed. */
+export class Greeter {
+  /** A contact has said which edition of our card it holds. */
+  readonly cardHeld = new Signal<[Contact, issuedAt: number]>()
+  private readonly helloRate: RateLimit
+  private readonly redemptionRate: RateLimit
+  /** Invites that we are redeeming, by inviter. The inviter may dial us before we have read its answer. */
+  private readonly joins = new Map<string, Promise<unknown>>()
+
+  constructor(
+    private readonly parts: GreeterParts,
+    private readonly alwaysSign: boolean,
+  ) {
+    this.helloRate = new RateLimit(parts.runtime, HELLOS_PER_PEER)
+    this.redemptionRate = new RateLimit(parts.runtime, REDEMPTIONS)
+  }
+
+  get capabilities(): string[] {
+    return this.alwaysSign ? [DATA_PUSH] : [DATA_PUSH, UNSIGNED_ENVELOPES]
+  }
+
+  /** The listener's half. It gives terms only to a contact. */
+  async answer(peerId: string, bytes: Uint8Array, transport: Transport): Promise<{ reply: Buffer; terms?: Terms }> {
+    const { store, contacts, ownCard, runtime } = this.parts
+    const receivedAt = runtime.now()
+    try {
+      if (!this.helloRate.take(peerId)) throw new MaepError('ERR_RATE_LIMITED', 'Too many hellos.')
+      const theirs = decodeHello(bytes)
+      await this.joins.get(peerId)
+      const version = this.agree(peerId, theirs)
+      const contact = theirs.inviteSecret ? this.redeem(peerId, theirs.inviteSecret, theirs) : contacts.active(peerId)
+      if (!contact) throw new MaepError('ERR_UNAUTHORIZED', 'You are not a contact of this node.')
+      const card = theirs.inviteSecret && ownCard.for(peerId)
+      if (card) await store.committed()
+      const terms = this.conclude(contact, theirs, transport, receivedAt)
+      return { reply: encodeHello({ ...this.ours(peerId), negotiatedProtocol: version, card }), terms }
+    } catch (thrown) {
+      const error = MaepError.from(thrown)
+      runtime.log[hasSymbol(error, 'ERR_INTERNAL') ? 'error' : 'debug'](
+        { peer_id: peerId, err: error },
+        'hello refused',
+      )
+      return { reply: encodeHello({ ...this.ours(), error: forPeer(error) }) }
+    }
+  }
+
+  /** The dialer's half. */
+  greet(
+    peerId: string,
+    transport: Transport,
+    joining?: Joining,
+  ): { hello(): Buffer; accept(reply: Uint8Array): Promise<Terms> } {
+    const { store, contacts, audit, runtime } = this.parts
+    let sentAt = 0
+    return {
+      hello: () => {
+        sentAt = runtime.now()
+        return encodeHello({ ...this.ours(peerId), inviteSecret: joining?.secret, card: joining?.card })
+      },
+      accept: async (reply) => {
+        const midway = (sentAt + runtime.now()) / 2
+        const theirs = decodeHello(reply)
+        const version = this.agree(peerId, theirs)
+        if (theirs.error) throw explainRejection(theirs.error, joining ? undefined : contacts.get(peerId))
+        if ((theirs.negotiatedProtocol ?? version) !== version) {
+          const details = `We negotiated v${version} and the peer v${theirs.negotiatedProtocol}.`
+          audit.alert('protocol.mismatch', peerId, details)
+          throw new MaepError('ERR_UNSUPPORTED_PROTOCOL', details)
+        }
+        if (joining) {
+          contacts.import(this.cardOf(peerId, theirs.card), { name: joining.name })
+          await store.committed()
+        }
+        return this.conclude(contacts.resolveActive(peerId), theirs, transport, midway)
+      },
+    }
+  }
+
+  /** Holds the inviter's hellos until `join` has settled. */
+  async whileJoining<Result>(peerId: string, join: Promise<Result>): Promise<Result> {
+    this.joins.set(
+      peerId,
+      join.catch(() => {}),
+    )
+    try {
+      return await join
+    } finally {
+      this.joins.delete(peerId)
+    }
+  }
+
+  private ours(peerId?: string): Hello {
+    const { contacts, runtime } = this.parts
+    return {
+      protocolMin: PROTOCOL_VERSION,
+      protocolMax: PROTOCOL_VERSION,
+      capabilities: this.capabilities,
+      time: runtime.now(),
+      heldCardIssuedAt: peerId === undefined ? undefined : contacts.get(peerId)?.card.issuedAt,
+    }
+  }
+
+  private agree(peerId: string, theirs: Hello): number {
+    const { contacts, runtime } = this.parts
+    const contact = contacts.active(peerId)
+    if (contact) runtime.run(() => contacts.noteOfferedProtocol(contact, theirs.protocolMax))
+    return negotiate(this.ours(), theirs)
+  }
+
+  private redeem(peerId: string, secret: Buffer, { card, heldCardIssuedAt }: Hello): Contact {
+    if (!this.redemptionRate.take('')) throw new MaepError('ERR_RATE_LIMITED', 'Too many invites at once. Try again.')
+    return this.parts.invites.redeem(secret, this.cardOf(peerId, card), heldCardIssuedAt !== undefined)
+  }
+
+  private cardOf(peerId: string, value: unknown): Card {
+    const card = readCard(value, this.parts.runtime.now())
+    if (card.peerId !== peerId)
+      throw new MaepError('ERR_PEER_ID_MISMATCH', 'The card is not that of the peer that sent it.')
+    return card
+  }
+
+  private conclude(contact: Contact, theirs: Hello, transport: Transport, ourTime: number): Terms {
+    const { heldCardIssuedAt, capabilities, time } = theirs
+    if (heldCardIssuedAt !== undefined) this.parts.runtime.run(() => this.cardHeld.emit(contact, heldCardIssuedAt))
+    const mayOmitSignature =
+      transport.endToEnd === true && !this.alwaysSign && capabilities.includes(UNSIGNED_ENVELOPES)
+    return { signed: !mayOmitSignature, clockOffsetMs: Math.round((time ?? ourTime) - ourTime) }
+  }
+}
+
+/** Our own troubles name our files, which are no business of a peer. */
+export function forPeer(error: MaepError): MaepError {
+  const isLocal = ['ERR_STORAGE', 'ERR_STORE_FORMAT', 'ERR_CLOSED', 'ERR_INTERNAL'].includes(error.symbol)
+  return isLocal ? new MaepError('ERR_RATE_LIMITED', 'The recipient cannot store anything just now.') : error
+}
+
+function explainRejection(error: MaepError, contact: Contact | undefined): MaepError {
+  if (!contact || error.symbol !== 'ERR_UNAUTHORIZED') return new MaepError(error.symbol, error.details)
+  return new MaepError(
+    'ERR_UNAUTHORIZED',
+    `${contact.name} does not have this node as a contact. Have it import your card, or pair with "maepd invite", and send again.`,
+  )
+}

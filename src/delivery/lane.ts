@@ -1,0 +1,225 @@
+import type { Contacts } from '../contacts/contacts.js'
+import type { Identity } from '../contacts/identity.js'
+import type { Runtime } from '../runtime/runtime.js'
+import { Timer } from '../runtime/timer.js'
+import type { Sessions } from '../sessions/sessions.js'
+import type { Store } from '../store/store.js'
+import { hasSymbol, MaepError } from '../wire/errors.js'
+import { MIB, SECOND } from '../wire/limits.js'
+import type { Channel } from './channel.js'
+import type { Outbox } from './outbox.js'
+import { expiryOf, queueName, type Attempt, type LaneName } from './outgoing.js'
+import type { Slot } from './queues.js'
+import { ACK_TIMEOUT_MS, backoffMs, TRIES_PER_ROUND } from './retry.js'
+
+/** What may be unacknowledged at once. Three lanes of it stay within what a ratchet may skip. */
+export const WINDOW_MESSAGES = 512
+export const WINDOW_BYTES = 2 * MIB
+/** Slots read before other work gets a turn. */
+const SLOTS_PER_TURN = 1024
+
+export interface LaneParts {
+  store: Store
+  outbox: Outbox
+  sessions: Sessions
+  contacts: Contacts
+  identity: Identity
+  runtime: Runtime
+}
+
+/** What a lane needs of its peer's route. */
+export interface Carrier {
+  readonly channel: Channel | undefined
+  /** There is something to send, and no channel. */
+  want(): void
+}
+
+export type Setback = Pick<Attempt, 'outcome' | 'details'>
+
+/**
+ * Sends one queue, in order, with a window of unacknowledged messages.
+ *
+ * Every kind of trouble has the same cure: go back to the oldest message that is still queued, send that one alone,
+ * and open the window again when it is acknowledged. A message is sealed anew each time that it is sent, so a retry
+ * needs no stored ciphertext and cannot be stuck in a session that has ended.
+ */
+export class Lane {
+  private readonly queue: string
+  private readonly inFlight = new Map<string, { seq: number; bytes: number; sessionId: string }>()
+  private bytesInFlight = 0
+  /** The channel that `inFlight` went by. */
+  private channel?: Channel
+  /** The next slot to send. */
+  private cursor = 0
+  private setbacks = 0
+  private timeouts = 0
+  /** Since when the oldest message in flight has been the oldest. */
+  private waitingSince = 0
+  private pumpPlanned = false
+  private readonly ackTimer: Timer
+  private readonly pause: Timer
+
+  constructor(
+    private readonly peerId: string,
+    name: LaneName,
+    private readonly carrier: Carrier,
+    private readonly parts: LaneParts,
+  ) {
+    this.queue = queueName(peerId, name)
+    this.ackTimer = new Timer(parts.runtime, () => this.checkAckTimeout())
+    this.pause = new Timer(parts.runtime, () => this.pump())
+  }
+
+  get hasWork(): boolean {
+    return this.parts.outbox.queues.span(this.queue).count > 0
+  }
+
+  /** Sends what the window allows. */
+  pump(): void {
+    const { store, outbox } = this.parts
+    if (store.failure) return
+    const { channel } = this.carrier
+    if (this.channel !== channel) this.changeChannel(channel)
+    const { head, next, count } = outbox.queues.span(this.queue)
+    if (count === 0 || this.pause.pending) return
+    if (!channel) return this.carrier.want()
+
+    this.cursor = Math.max(this.cursor, head)
+    for (let read = 0; this.cursor < next && this.hasRoom(); read++) {
+      if (read === SLOTS_PER_TURN) return this.parts.runtime.soon(() => this.pump())
+      const slot = outbox.queues.at(this.queue, this.cursor++)
+      if (slot) this.transmit(slot, channel)
+    }
+    outbox.queues.skipTo(this.queue, this.oldest()?.[1].seq ?? this.cursor)
+  }
+
+  /** A message has left the queue. An acknowledged one shows that the way is clear. */
+  settled(msgId: string, acknowledged: boolean): void {
+    const sent = this.inFlight.get(msgId)
+    if (sent) {
+      if (this.oldest()?.[0] === msgId) this.waitingSince = this.parts.runtime.now()
+      this.inFlight.delete(msgId)
+      this.bytesInFlight -= sent.bytes
+    }
+    if (acknowledged || !this.hasWork) {
+      this.setbacks = this.timeouts = 0
+      this.pause.clear()
+    }
+    this.pumpBeforeCommit()
+  }
+
+  carries(msgIds: readonly string[]): boolean {
+    return msgIds.some((msgId) => this.inFlight.has(msgId))
+  }
+
+  usesSession(sessionId: string): boolean {
+    for (const sent of this.inFlight.values()) if (sent.sessionId === sessionId) return true
+    return false
+  }
+
+  /** Gives up on what is in flight, and tries the oldest message again: after a backoff, unless `atOnce`. */
+  retry(setback: Setback, { atOnce = false } = {}): void {
+    this.recordSetback(setback)
+    this.rewind()
+    this.setbacks++
+    if (atOnce) this.pumpBeforeCommit()
+    else this.pause.set(this.parts.runtime.jitter(backoffMs(this.setbacks)))
+  }
+
+  /** Records an attempt that concerned the whole queue. */
+  noteUnreachable(attempt: Attempt): void {
+    this.parts.outbox.queues.noteSetback(this.queue, attempt, 0)
+  }
+
+  /** Forgets what is in flight, without a write: for when the store has rolled back, or the peer is gone. */
+  reset(): void {
+    this.rewind()
+    this.pause.clear()
+    this.pumpPlanned = false
+  }
+
+  private changeChannel(channel: Channel | undefined): void {
+    if (this.inFlight.size > 0) {
+      this.recordSetback({ outcome: 'link_lost', details: 'The link closed or was replaced before an ack came.' })
+      this.setbacks++
+    }
+    this.rewind()
+    this.pause.clear()
+    this.timeouts = 0
+    this.channel = channel
+  }
+
+  private hasRoom(): boolean {
+    if (this.setbacks > 0) return this.inFlight.size === 0
+    return this.inFlight.size < WINDOW_MESSAGES && this.bytesInFlight < WINDOW_BYTES
+  }
+
+  private transmit({ msgId, plaintext }: Slot, channel: Channel): void {
+    const { store, outbox, sessions, contacts, identity, runtime } = this.parts
+    const entry = outbox.pending(msgId)
+    const contact = contacts.active(this.peerId)
+    if (!entry || !contact) return
+    if (expiryOf(entry) <= runtime.now()) return outbox.expire(msgId)
+
+    const { to, kind, createdAt, ttlSec, seq, bytes } = entry
+    let sealed
+    try {
+      sealed = sessions.seal(
+        contact,
+        { msgId, from: identity.peerId, to, kind, createdAt, ttlSec },
+        plaintext,
+        channel.terms.signed,
+      )
+    } catch (error) {
+      if (hasSymbol(error, 'ERR_STORAGE')) throw error
+      return outbox.fail(msgId, MaepError.from(error))
+    }
+    const { frame, sessionId } = sealed
+    outbox.markSent(entry, channel.via)
+    store.afterCommit(() => channel.send(frame))
+
+    if (this.inFlight.size === 0) this.waitingSince = runtime.now()
+    this.inFlight.set(msgId, { seq, bytes, sessionId })
+    this.bytesInFlight += bytes
+    if (!this.ackTimer.pending) this.ackTimer.set(ACK_TIMEOUT_MS)
+  }
+
+  private checkAckTimeout(): void {
+    if (this.inFlight.size === 0) return
+    const waited = this.parts.runtime.now() - this.waitingSince
+    // A negative wait means that the clock was set back, and must not put the timeout off by as much.
+    if (waited >= 0 && waited < ACK_TIMEOUT_MS) return this.ackTimer.set(ACK_TIMEOUT_MS - waited)
+    this.retry({ outcome: 'timeout', details: `No ack came within ${ACK_TIMEOUT_MS / SECOND} s.` })
+    if (++this.timeouts >= TRIES_PER_ROUND) this.channel?.close()
+  }
+
+  private recordSetback(setback: Setback): void {
+    const { outbox, runtime } = this.parts
+    for (const msgId of this.inFlight.keys()) outbox.markOutcome(msgId, setback)
+    outbox.queues.noteSetback(
+      this.queue,
+      { at: runtime.now(), via: this.channel?.via ?? 'none', ...setback },
+      this.cursor,
+    )
+  }
+
+  private rewind(): void {
+    this.inFlight.clear()
+    this.bytesInFlight = this.cursor = 0
+    this.ackTimer.clear()
+  }
+
+  /** One ack settles many messages, and the window is refilled once for all of them. */
+  private pumpBeforeCommit(): void {
+    if (this.pumpPlanned) return
+    this.parts.store.beforeCommit(() => {
+      this.pumpPlanned = false
+      this.pump()
+    })
+    this.pumpPlanned = true
+  }
+
+  private oldest(): [string, { seq: number }] | undefined {
+    return this.inFlight.entries().next().value
+  }
+}

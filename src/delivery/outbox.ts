@@ -1,0 +1,184 @@
+import type { Runtime } from '../runtime/runtime.js'
+import { Signal } from '../runtime/signal.js'
+import type { Plan, Schedule } from '../store/schedule.js'
+import type { Store } from '../store/store.js'
+import { Table } from '../store/table.js'
+import type { Kind } from '../wire/envelope.js'
+import { MaepError } from '../wire/errors.js'
+import { expiryOf, isPending, queueName, type Attempt, type LaneName, type Outgoing } from './outgoing.js'
+import { Queues } from './queues.js'
+
+/** The first few say how the trouble began, and the rest how it stands. */
+const FIRST_ATTEMPTS_KEPT = 4
+const MAX_ATTEMPTS_KEPT = 20
+
+export interface Draft {
+  to: string
+  kind: Kind
+  lane: LaneName
+  ttlSec: number
+  plaintext: Buffer
+  msgId?: string
+}
+
+/** Every outgoing message, from acceptance until it is delivered, has expired or has failed, and then its receipt. */
+export class Outbox {
+  readonly queues: Queues
+  /** Fires inside the transaction that took a message out of its queue. */
+  readonly finished = new Signal<[Outgoing]>()
+  /** Fires once a new state is on disk. */
+  readonly stateChanged = new Signal<[Outgoing]>()
+  private readonly watchers = new Map<string, Set<(entry?: Outgoing) => void>>()
+  private readonly entries: Table<Outgoing>
+  private readonly planExpiry: Plan
+  private readonly forget: Plan
+
+  constructor(
+    private readonly parts: { store: Store; schedule: Schedule; runtime: Runtime },
+    private readonly retentionMs: number,
+  ) {
+    this.queues = new Queues(parts.store)
+    this.entries = new Table(parts.store, 'outbox', { cache: 2048 })
+    this.planExpiry = parts.schedule.task('expire message', (msgId) => this.expire(msgId))
+    this.forget = parts.schedule.retention(this.entries)
+    parts.runtime.signal.addEventListener('abort', () =>
+      this.watchers.forEach((each) => each.forEach((wake) => wake())),
+    )
+  }
+
+  add({ to, kind, lane, ttlSec, plaintext, msgId = this.parts.runtime.newId() }: Draft): Outgoing {
+    const seq = this.queues.push(queueName(to, lane), { msgId, plaintext })
+    const createdAt = this.parts.runtime.now()
+    const entry: Outgoing = {
+      msgId,
+      to,
+      kind,
+      lane,
+      seq,
+      bytes: plaintext.length,
+      createdAt,
+      ttlSec,
+      state: 'queued',
+      attempts: [],
+    }
+    this.entries.put(msgId, entry)
+    this.planExpiry(msgId, expiryOf(entry))
+    return entry
+  }
+
+  get(msgId: string): Outgoing | undefined {
+    return this.entries.get(msgId)
+  }
+
+  pending(msgId: string): Outgoing | undefined {
+    const entry = this.get(msgId)
+    return entry && isPending(entry) ? entry : undefined
+  }
+
+  /** A message's own attempts, with those that kept its whole queue waiting. */
+  historyOf(entry: Outgoing): readonly Attempt[] {
+    if (!isPending(entry)) return entry.attempts
+    const last = entry.attempts.at(-1)
+    const since = last ? last.at + 1 : entry.createdAt
+    const setbacks = this.queues.setbacksOf(queueName(entry.to, entry.lane), entry.seq, since)
+    return setbacks.length === 0 ? entry.attempts : [...entry.attempts, ...setbacks]
+  }
+
+  /** Newest first. */
+  async *list(before?: string): AsyncGenerator<Outgoing> {
+    for await (const [, entry] of this.entries.entries({ after: before, reverse: true })) yield entry
+  }
+
+  /** The message as it was when its end reached the disk, or undefined if the wait ended first. */
+  whenFinished(
+    msgId: string,
+    { timeoutMs, signal }: { timeoutMs?: number; signal?: AbortSignal },
+  ): Promise<Outgoing | undefined> {
+    const { runtime } = this.parts
+    return new Promise((resolve, reject) => {
+      if (!this.pending(msgId)) return resolve(undefined)
+      const watchers = this.watchers.get(msgId) ?? new Set()
+      const abort = (): void => wake()
+      const wake = (entry?: Outgoing): void => {
+        cancelTimer?.()
+        signal?.removeEventListener('abort', abort)
+        watchers.delete(wake)
+        if (watchers.size === 0) this.watchers.delete(msgId)
+        const aborted = [signal, runtime.signal].find((each) => each?.aborted)
+        if (aborted) reject(aborted.reason as Error)
+        else resolve(entry)
+      }
+      const cancelTimer = timeoutMs === undefined ? undefined : runtime.after(timeoutMs, abort)
+      this.watchers.set(msgId, watchers.add(wake))
+      signal?.addEventListener('abort', abort)
+      if (signal?.aborted || runtime.signal.aborted) wake()
+    })
+  }
+
+  markSent(entry: Outgoing, via: string): void {
+    const attempts = [...this.historyOf(entry), { at: this.parts.runtime.now(), via, outcome: 'sent' as const }]
+    if (attempts.length > MAX_ATTEMPTS_KEPT) attempts.splice(FIRST_ATTEMPTS_KEPT, attempts.length - MAX_ATTEMPTS_KEPT)
+    this.save(entry, { ...entry, state: entry.state === 'queued' ? 'sent' : entry.state, attempts })
+  }
+
+  /** Says how the latest transmission ended. */
+  markOutcome(msgId: string, { outcome, details }: Pick<Attempt, 'outcome' | 'details'>): void {
+    const entry = this.pending(msgId)
+    if (entry) this.save(entry, { ...entry, attempts: withOutcome(entry.attempts, outcome, details) })
+  }
+
+  /** Takes a peer's word that it has a message of ours. A late word corrects `expired`, which only meant "no word". */
+  markDelivered(msgId: string, by: string): void {
+    const entry = this.get(msgId)
+    if (entry?.to !== by || entry.state === 'delivered' || entry.state === 'failed') return
+    const delivered: Outgoing = {
+      ...entry,
+      state: 'delivered',
+      attempts: withOutcome(entry.attempts, 'delivered'),
+      error: undefined,
+    }
+    if (isPending(entry)) this.finish(entry, delivered)
+    else this.save(entry, delivered)
+  }
+
+  fail(msgId: string, error: MaepError): void {
+    const entry = this.pending(msgId)
+    if (entry) this.finish(entry, { ...entry, state: 'failed', attempts: this.historyOf(entry), error: error.toJSON() })
+  }
+
+  expire(msgId: string): void {
+    const entry = this.pending(msgId)
+    if (!entry) return
+    const details =
+      entry.state === 'queued'
+        ? 'Its time ran out before it could be sent. It has not arrived.'
+        : 'Its time ran out with no acknowledgement. It may have arrived.'
+    const error = new MaepError('ERR_EXPIRED', details).toJSON()
+    this.finish(entry, { ...entry, state: 'expired', attempts: this.historyOf(entry), error })
+  }
+
+  private finish(before: Outgoing, entry: Outgoing): void {
+    this.queues.remove(queueName(entry.to, entry.lane), entry.seq, entry.bytes)
+    // A call's receipt is its answer, and nobody asks after the protocol's own messages unless they went wrong.
+    if (entry.state === 'delivered' && entry.lane !== 'mail') this.entries.delete(entry.msgId)
+    else {
+      this.save(before, entry)
+      this.forget(entry.msgId, this.parts.runtime.now() + this.retentionMs)
+    }
+    if (this.watchers.has(entry.msgId))
+      this.parts.store.afterCommit(() => this.watchers.get(entry.msgId)?.forEach((wake) => wake(entry)))
+    this.finished.emit(entry)
+  }
+
+  private save(before: Outgoing, entry: Outgoing): void {
+    this.entries.put(entry.msgId, entry)
+    if (entry.state !== before.state && (entry.lane === 'mail' || !isPending(entry))) {
+      this.parts.store.afterCommit(() => this.stateChanged.emit(entry))
+    }
+  }
+}
+
+function withOutcome(attempts: readonly Attempt[], outcome: Attempt['outcome'], details?: string): readonly Attempt[] {
+  const last = attempts.at(-1)
+  return last ? attempts.with(-1, { at: last.at, via: last.via, outcome, details }) : attempts
+}

@@ -1,0 +1,50 @@
+import type { Kind } from '../wire/envelope.js'
+import type { ErrorObject } from '../wire/errors.js'
+import { SECOND } from '../wire/limits.js'
+
+/**
+ * Each peer has three queues, so that a full inbox or a long backlog holds up no call, and a busy handler holds up
+ * no response. `control` has responses, cancellations and key updates.
+ */
+export const LANES = ['control', 'calls', 'mail'] as const
+export type LaneName = (typeof LANES)[number]
+
+export type DeliveryState = 'queued' | 'sent' | 'stored' | 'delivered' | 'expired' | 'failed'
+
+export type AttemptOutcome =
+  'sent' | 'stored' | 'delivered' | 'unreachable' | 'timeout' | 'link_lost' | 'deferred' | 'refused'
+
+export interface Attempt {
+  at: number
+  via: string
+  outcome: AttemptOutcome
+  details?: string
+}
+
+/** Everything about an outgoing message but its content. It outlives the content, as the receipt. */
+export interface Outgoing {
+  readonly msgId: string
+  readonly to: string
+  readonly kind: Kind
+  readonly lane: LaneName
+  /** Its place in its queue. */
+  readonly seq: number
+  readonly bytes: number
+  readonly createdAt: number
+  readonly ttlSec: number
+  readonly state: DeliveryState
+  readonly attempts: readonly Attempt[]
+  readonly error?: ErrorObject
+}
+
+export function expiryOf({ createdAt, ttlSec }: Pick<Outgoing, 'createdAt' | 'ttlSec'>): number {
+  return createdAt + ttlSec * SECOND
+}
+
+export function isPending({ state }: Pick<Outgoing, 'state'>): boolean {
+  return state === 'queued' || state === 'sent' || state === 'stored'
+}
+
+export function queueName(peerId: string, lane: LaneName): string {
+  return `${peerId}/${lane}`
+}

@@ -1,0 +1,212 @@
+import { identityKeyOf, type Contact } from '../contacts/contacts.js'
+import { ed25519Verify } from '../crypto/primitives.js'
+import type { Plan } from '../store/schedule.js'
+import type { Table } from '../store/table.js'
+import { readEnvelope, readSignature, type Heading, type Refusal, type SealedEnvelope } from '../wire/envelope.js'
+import { hasSymbol, isRecord, isSessionError, MaepError } from '../wire/errors.js'
+import { isIdentifier } from '../wire/fields.js'
+import { frameTooLarge } from '../wire/frames.js'
+import { DAY, HOUR, MAX_FRAME_BYTES, MIB, SECOND } from '../wire/limits.js'
+import { decodePayload, type AckPayload, type Payload } from '../wire/payload.js'
+import { parseStrictJson, type ProfileValue } from '../wire/strict-json.js'
+import { Answers, type AnswerParts } from './answers.js'
+import type { Channel } from './channel.js'
+import { forPeer } from './greeter.js'
+import { expiryOf } from './outgoing.js'
+import type { LinkSink } from './transport.js'
+
+/** A sender stops at its TTL, by its own clock. The id is kept this much longer, in case either clock is corrected. */
+const DEDUPE_SLACK_MS = DAY + HOUR
+/** Covers the error in a measured clock offset. */
+const EXPIRY_TOLERANCE_MS = 5 * SECOND
+/** One channel's share of a batch. Beyond it we stop reading until the commit, which also gives others a turn. */
+const FRAMES_PER_BATCH = 512
+const BYTES_PER_BATCH = 2 * MIB
+/** How long later messages wait behind one that was deferred, if its sender never brings it again. */
+const HOLD_MS = 10 * SECOND
+/** Acks have no dedupe record. This many are remembered, so that a network's repeat is not taken for a broken session. */
+const RECENT_ACKS = 256
+
+/** An authentic message that has not been seen before. */
+export interface Incoming<P extends Payload = Payload> {
+  contact: Contact
+  msgId: string
+  payload: P
+  plaintext: Buffer
+  via: string
+  /** When its TTL ends, by our clock. */
+  deadline: number
+  /** Drops its ack if that has not left yet, because a response will do the same job. */
+  withdrawAck: () => void
+}
+
+export interface ReceiverParts extends AnswerParts {
+  /** The ids that have been accepted, by `peer/msg_id`. */
+  seen: Table<1>
+  forgetSeen: Plan
+  /** Stages a message, or throws before staging anything. ERR_RATE_LIMITED asks the sender to bring it again. */
+  consume(incoming: Incoming<Exclude<Payload, AckPayload>>): void
+  onAck(peerId: string, msgIds: string[]): void
+  onRefusal(contact: Contact, refusal: Refusal, channel: Channel): void
+}
+
+/** Reads one channel. Ratchet state, dedupe record, spent prekey and the message itself share a commit with the ack. */
+export class Receiver implements LinkSink {
+  readonly answers: Answers
+  private readonly recentAcks = new Set<string>()
+  /** For each kind, the first message that had to be deferred. Those after it wait too, which keeps their order. */
+  private readonly holds = new Map<string, { msgId: string; error: MaepError; until: number }>()
+  private frames = 0
+  private bytes = 0
+
+  constructor(
+    private readonly channel: Channel,
+    private readonly parts: ReceiverParts,
+  ) {
+    this.answers = new Answers(channel, parts)
+  }
+
+  receive(frame: Uint8Array): Promise<void> | undefined {
+    if (!this.channel.open) return undefined
+    this.parts.runtime.run(() => this.read(frame))
+    this.bytes += frame.length
+    if (++this.frames < FRAMES_PER_BATCH && this.bytes < BYTES_PER_BATCH) return undefined
+    this.frames = this.bytes = 0
+    return this.nextCommit()
+  }
+
+  refuse(error: MaepError): Promise<void> {
+    this.parts.runtime.run(() => this.answers.refuse({ error, msgIds: [] }))
+    return this.nextCommit()
+  }
+
+  closed(): void {
+    this.channel.close()
+  }
+
+  private async nextCommit(): Promise<void> {
+    const { store, runtime } = this.parts
+    await Promise.allSettled([store.committed(), new Promise<void>((resolve) => runtime.clock.soon(resolve))])
+  }
+
+  private read(frame: Uint8Array): void {
+    let value: ProfileValue | undefined
+    try {
+      if (frame.length > MAX_FRAME_BYTES) throw frameTooLarge(frame.length)
+      value = parseStrictJson(frame)
+      const envelope = readEnvelope(value)
+      const contact = this.authenticate(envelope, value)
+      if ('refusal' in envelope) this.parts.onRefusal(contact, envelope.refusal, this.channel)
+      else this.open(contact, envelope)
+    } catch (thrown) {
+      this.reject(MaepError.from(thrown), value)
+    }
+  }
+
+  private authenticate(envelope: Heading, value: ProfileValue): Contact {
+    const { contacts, identity } = this.parts
+    if (envelope.from !== this.channel.peerId || envelope.to !== identity.peerId) {
+      throw new MaepError('ERR_PEER_ID_MISMATCH', 'The envelope names other peers than those of its link.')
+    }
+    const contact = contacts.active(envelope.from)
+    if (!contact) throw new MaepError('ERR_UNAUTHORIZED', 'You are not a contact of this node.')
+    const sig = readSignature(value)
+    if (sig && !ed25519Verify(identityKeyOf(contact), sig.signed, sig.signature)) {
+      throw new MaepError('ERR_UNAUTHORIZED', "The envelope's signature does not verify.")
+    }
+    if (!sig && (this.channel.terms.signed || 'refusal' in envelope)) {
+      throw new MaepError('ERR_UNAUTHORIZED', 'The envelope must be signed.')
+    }
+    return contact
+  }
+
+  private open(contact: Contact, envelope: SealedEnvelope): void {
+    const { store, sessions, seen } = this.parts
+    const { msgId, sessionId, kind } = envelope
+    if (store.failure) throw store.failure
+    const isRepeat = kind === 'ack' ? this.recentAcks.has(msgId) : seen.get(`${contact.peerId}/${msgId}`) !== undefined
+    let opened
+    try {
+      const failure = this.answers.repeatedFailure(sessionId)
+      if (failure) throw failure.error
+      opened = sessions.open(contact, envelope)
+    } catch (error) {
+      if (!isRepeat || !(error instanceof MaepError) || !isSessionError(error)) throw error
+      const replay = new MaepError('ERR_REPLAY_DETECTED', 'That message has already arrived.')
+      return this.answers.refuse({ error: replay, msgIds: [msgId], sessionId, duplicate: true })
+    }
+    const payload = decodePayload(kind, opened.plaintext)
+    opened.keep()
+    if (payload.kind === 'ack') return this.takeAck(msgId, payload)
+    const lazily = payload.kind === 'rpc_request' || payload.kind === 'rpc_response'
+    if (!isRepeat && !this.accept(contact, envelope, payload, opened.plaintext)) return
+    this.answers.acknowledge(msgId, opened.plaintext.length, { lazily: lazily && !isRepeat })
+  }
+
+  private takeAck(msgId: string, ack: AckPayload): void {
+    this.recentAcks.add(msgId)
+    if (this.recentAcks.size > RECENT_ACKS) this.recentAcks.delete(this.recentAcks.values().next().value as string)
+    this.parts.onAck(this.channel.peerId, ack.msgIds)
+  }
+
+  /** Gives whether the message still needs an ack. */
+  private accept(
+    contact: Contact,
+    envelope: Heading,
+    payload: Exclude<Payload, AckPayload>,
+    plaintext: Buffer,
+  ): boolean {
+    const { seen, forgetSeen, runtime } = this.parts
+    const { msgId, ttlSec } = envelope
+    const now = runtime.now()
+    const latest = now + ttlSec * SECOND
+    const deadline = Math.min(latest, expiryOf(envelope) - this.channel.terms.clockOffsetMs)
+    if (deadline + EXPIRY_TOLERANCE_MS < now) throw new MaepError('ERR_EXPIRED', 'Its TTL had ended when it arrived.')
+
+    let needsAck = true
+    const withdrawAck = (): void => {
+      needsAck = false
+      this.answers.withdraw(msgId)
+    }
+    this.inOrder(envelope, payload, () => {
+      this.parts.consume({ contact, msgId, payload, plaintext, via: this.channel.via, deadline, withdrawAck })
+    })
+    const key = `${contact.peerId}/${msgId}`
+    seen.put(key, 1)
+    forgetSeen(key, latest + DEDUPE_SLACK_MS)
+    return needsAck
+  }
+
+  private inOrder({ msgId, kind }: Heading, payload: Payload, consume: () => void): void {
+    // A notification travels in another lane than the requests that share its kind.
+    if (payload.kind === 'rpc_request' && payload.id === undefined) return consume()
+    const now = this.parts.runtime.now()
+    const hold = this.holds.get(kind)
+    if (hold && hold.msgId !== msgId && Math.abs(hold.until - now) <= HOLD_MS && now < hold.until) throw hold.error
+    if (hold) this.holds.delete(kind)
+    try {
+      consume()
+    } catch (error) {
+      if (hasSymbol(error, 'ERR_RATE_LIMITED')) this.holds.set(kind, { msgId, error, until: now + HOLD_MS })
+      throw error
+    }
+  }
+
+  private reject(error: MaepError, value: ProfileValue | undefined): void {
+    const { runtime } = this.parts
+    const level = error.symbol === 'ERR_INTERNAL' || error.symbol === 'ERR_STORE_FORMAT' ? 'error' : 'debug'
+    runtime.log[level]({ peer_id: this.channel.peerId, err: error }, 'frame refused')
+    const { msg_id: msgId, session_id: sessionId, refusal } = isRecord(value) ? value : ({} as Record<string, unknown>)
+    // Answering a refusal with a refusal could go on for ever.
+    if (refusal === undefined) {
+      this.answers.refuse({
+        error: forPeer(error),
+        msgIds: isIdentifier(msgId) ? [msgId] : [],
+        sessionId: isIdentifier(sessionId) ? sessionId : undefined,
+      })
+    }
+    if (error.symbol === 'ERR_UNAUTHORIZED' || error.symbol === 'ERR_PEER_ID_MISMATCH') {
+      runtime.run(() => this.nextCommit().then(() => this.channel.close()))
+    }
+  }
+}

@@ -1,0 +1,81 @@
+import { withPlaintextCodec } from '../store/codecs.js'
+import { Quota } from '../store/quota.js'
+import type { Plan, Schedule } from '../store/schedule.js'
+import type { Store } from '../store/store.js'
+import { Table } from '../store/table.js'
+import { HOUR, MIB } from '../wire/limits.js'
+import type { RpcId } from '../wire/payload.js'
+
+/** Unanswered calls for each contact. Beyond this, its requests wait in its own outbox. */
+const OPEN_CALLS_PER_CONTACT = { count: 1024, bytes: 32 * MIB }
+/** How long after a call's TTL a repeat of its id still gets the stored response. */
+const RESPONSE_RETENTION_MS = HOUR
+
+/** A call that has been accepted and not yet answered. */
+export interface OpenCall {
+  readonly from: string
+  readonly id: RpcId
+  readonly method: string
+  /** The request that the response will acknowledge. */
+  readonly msgId: string
+  readonly deadline: number
+  /** How often a handler has been given it. */
+  readonly runs: number
+  /** The encoded request. */
+  readonly plaintext: Buffer
+}
+
+/** Tells the id 7 from the id "7", as JSON-RPC does. */
+export function callKey(from: string, id: RpcId): string {
+  return `${from}/${JSON.stringify(id)}`
+}
+
+/** Incoming calls on disk: first the request, and then in its place the response. */
+export class CallLog {
+  private readonly open: Table<OpenCall>
+  private readonly responses: Table<{ plaintext: Buffer }>
+  private readonly quota: Quota
+  private readonly forget: Plan
+
+  constructor(store: Store, schedule: Schedule) {
+    this.open = new Table(store, 'open-call', { sealed: true, codec: withPlaintextCodec() })
+    this.responses = new Table(store, 'response', { sealed: true, codec: withPlaintextCodec() })
+    this.quota = new Quota(store, 'open-call-usage', OPEN_CALLS_PER_CONTACT)
+    this.forget = schedule.retention(this.responses)
+  }
+
+  hasRoom(from: string, bytes: number): boolean {
+    return this.quota.hasRoom(from, bytes)
+  }
+
+  responseTo(key: string): Buffer | undefined {
+    return this.responses.get(key)?.plaintext
+  }
+
+  add(key: string, call: OpenCall): void {
+    this.open.put(key, call)
+    this.quota.add(call.from, call.plaintext.length)
+  }
+
+  update(key: string, call: OpenCall): void {
+    this.open.put(key, call)
+  }
+
+  /** With no response, a repeat of the id counts as a new call. */
+  close(key: string, call: OpenCall, response?: Buffer): void {
+    this.open.delete(key)
+    this.quota.release(call.from, call.plaintext.length)
+    if (!response) return
+    this.responses.put(key, { plaintext: response })
+    this.forget(key, call.deadline + RESPONSE_RETENTION_MS)
+  }
+
+  /** Committed ones only. */
+  all(): AsyncGenerator<[string, OpenCall]> {
+    return this.open.entries()
+  }
+
+  get(key: string): OpenCall | undefined {
+    return this.open.get(key)
+  }
+}

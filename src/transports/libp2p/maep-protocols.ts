@@ -1,0 +1,113 @@
+import type { Connection, Stream } from '@libp2p/interface'
+import type { Admission, Greeting, TransportHost } from '../../delivery/transport.js'
+import type { Runtime } from '../../runtime/runtime.js'
+import { hasSymbol, MaepError } from '../../wire/errors.js'
+import { MAX_HELLO_BYTES, MAX_STREAMS_PER_PEER, SECOND } from '../../wire/limits.js'
+import type { Network } from './network.js'
+import { StreamLink } from './stream-link.js'
+import { hangUp, readToEnd, within } from './streams.js'
+
+export const HELLO_PROTOCOL = '/maep/hello/2.0.0'
+export const RPC_PROTOCOL = '/maep/rpc/2.0.0'
+
+const HELLO_TIMEOUT_MS = 3 * SECOND
+/** A connection that has not earned an admission by then is a stranger's, and holds a place that a contact needs. */
+const ADMISSION_TIMEOUT_MS = 10 * SECOND
+const ANYWHERE = { runOnLimitedConnection: true }
+
+/** MAEP v2 on libp2p connections: hello on one stream, and then frames on others. */
+export class MaepProtocols {
+  private readonly admissions = new WeakMap<Connection, Admission>()
+  private readonly links = new Map<Connection, Set<StreamLink>>()
+
+  constructor(
+    private readonly runtime: Runtime,
+    /** The host of the transport that a connection belongs to. */
+    private readonly hostOf: (connection: Connection) => TransportHost,
+  ) {}
+
+  async register(network: Network): Promise<void> {
+    network.addEventListener('connection:open', ({ detail: connection }) => this.expectHello(connection))
+    await network.handle(HELLO_PROTOCOL, (stream, connection) => this.answerHello(stream, connection), {
+      ...ANYWHERE,
+      maxInboundStreams: 4,
+    })
+    await network.handle(RPC_PROTOCOL, (stream, connection) => this.acceptFrames(stream, connection), {
+      ...ANYWHERE,
+      maxInboundStreams: MAX_STREAMS_PER_PEER,
+    })
+  }
+
+  /** The dialer's side, on a connection of its own, which it gives up on failure. */
+  async greet(connection: Connection, greeting: Greeting): Promise<void> {
+    try {
+      const reply = await within(this.runtime, HELLO_TIMEOUT_MS, async (signal) => {
+        const stream = await connection.newStream(HELLO_PROTOCOL, { ...ANYWHERE, signal })
+        stream.send(greeting.hello())
+        await stream.close({ signal })
+        return readToEnd(stream, MAX_HELLO_BYTES, signal)
+      })
+      if (reply.length === 0) throw new Error('it hung up during hello')
+      const admission = await greeting.accept(reply)
+      this.admissions.set(connection, admission)
+      const stream = await within(this.runtime, HELLO_TIMEOUT_MS, (signal) =>
+        connection.newStream(RPC_PROTOCOL, { ...ANYWHERE, signal }),
+      )
+      this.link(stream, connection, admission)
+    } catch (error) {
+      connection.abort(error as Error)
+      if ((error as Error).name !== 'UnsupportedProtocolError') throw error
+      throw new MaepError('ERR_UNSUPPORTED_PROTOCOL', 'The peer does not speak MAEP v2.')
+    }
+  }
+
+  /** Resolves once every link has let its last frames out. */
+  async close(): Promise<void> {
+    const links = [...this.links.values()].flatMap((each) => [...each])
+    for (const link of links) link.close()
+    await Promise.all(links.map((link) => link.ended))
+  }
+
+  private expectHello(connection: Connection): void {
+    if (connection.direction !== 'inbound') return
+    const cancel = this.runtime.after(ADMISSION_TIMEOUT_MS, () => {
+      if (!this.admissions.has(connection)) connection.abort(new Error('no hello'))
+    })
+    connection.addEventListener('close', cancel)
+  }
+
+  private async answerHello(stream: Stream, connection: Connection): Promise<void> {
+    const hello = await within(this.runtime, HELLO_TIMEOUT_MS, (signal) =>
+      readToEnd(stream, MAX_HELLO_BYTES, signal),
+    ).catch((error: unknown) => {
+      // The host words the refusal, and needs only the size to do so.
+      if (hasSymbol(error, 'ERR_PAYLOAD_TOO_LARGE')) return Buffer.alloc(MAX_HELLO_BYTES + 1)
+      throw error
+    })
+    const { reply, admission } = await this.hostOf(connection).answerHello(connection.remotePeer.toString(), hello)
+    if (admission) this.admissions.set(connection, admission)
+    else this.admissions.delete(connection)
+    stream.send(reply)
+    await hangUp(stream)
+    if (!admission) await hangUp(connection)
+  }
+
+  private acceptFrames(stream: Stream, connection: Connection): void {
+    const admission = this.admissions.get(connection)
+    if (admission) this.link(stream, connection, admission)
+    else stream.abort(new Error('no hello'))
+  }
+
+  private link(stream: Stream, connection: Connection, admission: Admission): void {
+    const link = new StreamLink(stream, admission, this.runtime)
+    const siblings = this.links.get(connection) ?? new Set()
+    this.links.set(connection, siblings.add(link))
+    this.runtime.run(async () => {
+      await link.ended
+      siblings.delete(link)
+      if (siblings.size > 0) return stream.abort(new Error('closed'))
+      this.links.delete(connection)
+      await hangUp(connection)
+    })
+  }
+}

@@ -1,0 +1,79 @@
+import type { Connection, Stream, StreamMessageEvent } from '@libp2p/interface'
+import type { Runtime } from '../../runtime/runtime.js'
+import { MaepError } from '../../wire/errors.js'
+import { MIB, SECOND } from '../../wire/limits.js'
+
+/** How much is read ahead of the consumer before the stream's flow control holds the sender back. */
+const READ_AHEAD_BYTES = MIB
+/** For the last bytes to get out before a connection is dropped. */
+const GOODBYE_MS = SECOND
+
+/** Runs `work` with a signal that aborts after `timeoutMs`, or when the node stops. It leaves no timer behind. */
+export async function within<Result>(
+  runtime: Runtime,
+  timeoutMs: number,
+  work: (signal: AbortSignal) => Promise<Result>,
+): Promise<Result> {
+  runtime.signal.throwIfAborted()
+  const controller = new AbortController()
+  const stop = (): void => controller.abort(runtime.signal.reason)
+  const cancel = runtime.after(timeoutMs, () => controller.abort(new Error(`no answer within ${timeoutMs / SECOND} s`)))
+  runtime.signal.addEventListener('abort', stop)
+  try {
+    return await work(controller.signal)
+  } catch (error) {
+    throw controller.signal.aborted ? controller.signal.reason : error
+  } finally {
+    cancel()
+    runtime.signal.removeEventListener('abort', stop)
+  }
+}
+
+/** Reads until the peer half-closes. */
+export async function readToEnd(stream: Stream, maxBytes: number, signal: AbortSignal): Promise<Buffer> {
+  signal.throwIfAborted()
+  const abort = (): void => stream.abort(signal.reason as Error)
+  signal.addEventListener('abort', abort)
+  try {
+    const chunks: Uint8Array[] = []
+    let bytes = 0
+    for await (const chunk of stream) {
+      bytes += chunk.byteLength
+      if (bytes > maxBytes)
+        throw new MaepError('ERR_PAYLOAD_TOO_LARGE', `The message is over the limit of ${maxBytes} bytes.`)
+      chunks.push(chunk.subarray())
+    }
+    return Buffer.concat(chunks)
+  } finally {
+    signal.removeEventListener('abort', abort)
+  }
+}
+
+/** A stream's own iterator buffers without limit. This one pauses the stream while its consumer is behind. */
+export async function* chunksOf(stream: Stream): AsyncGenerator<Uint8Array> {
+  let unread = 0
+  const count = ({ data }: StreamMessageEvent): void => {
+    unread += data.byteLength
+    if (unread > READ_AHEAD_BYTES && stream.readStatus === 'readable') stream.pause()
+  }
+  stream.addEventListener('message', count)
+  try {
+    for await (const chunk of stream) {
+      const { byteLength } = chunk
+      yield chunk.subarray()
+      unread -= byteLength
+      if (unread === 0 && stream.readStatus === 'paused') stream.resume()
+    }
+  } finally {
+    stream.removeEventListener('message', count)
+  }
+}
+
+/** Closes gracefully if the peer plays along, and by force if not. It never rejects. */
+export async function hangUp(closable: Stream | Connection): Promise<void> {
+  try {
+    await closable.close({ signal: AbortSignal.timeout(GOODBYE_MS) })
+  } catch (error) {
+    closable.abort(error as Error)
+  }
+}
