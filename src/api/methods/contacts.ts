@@ -1,0 +1,179 @@
+import { z } from 'zod'
+import { readCard, type SignedCard } from '../../contacts/card.js'
+import { identityKeyOf, type Contact } from '../../contacts/contacts.js'
+import { decodeInviteToken } from '../../contacts/invite-token.js'
+import { fingerprintOf, nodeIdOf } from '../../contacts/peer-id.js'
+import { queueName } from '../../delivery/outgoing.js'
+import type { Core } from '../../node/core.js'
+import { hasSymbol, MaepError } from '../../wire/errors.js'
+import { formatTime } from '../../wire/fields.js'
+import { durably, method } from '../method.js'
+import { name, nothing, peer, time, ttlSec } from './shapes.js'
+
+const contact = z.object({
+  peer_id: z.string(),
+  node_id: z.string(),
+  node_uuid: z.string(),
+  name: z.string(),
+  trust_state: z.enum(['tofu', 'verified', 'conflicted', 'revoked']),
+  fingerprint: z.string(),
+  addresses: z.array(z.string()),
+  added_at: time,
+  card_issued_at: time,
+  connected: z.boolean(),
+  via: z.string().optional().describe('The transport in use, if there is one.'),
+  clock_offset_ms: z.int().optional().describe('How far its clock was ahead of ours at hello.'),
+  session_id: z.string().optional().describe('The ratchet session in which we write.'),
+  queued: z.int().describe('Messages that wait for it.'),
+})
+
+const card = z.looseObject({ payload: z.looseObject({}), sig_alg: z.string(), sig_format: z.string(), sig: z.string() })
+
+function present(core: Core, known: Contact): z.output<typeof contact> {
+  const { peerId, card } = known
+  const channel = core.delivery.channelTo(peerId)
+  return {
+    peer_id: peerId,
+    node_id: nodeIdOf(peerId),
+    node_uuid: card.nodeUuid,
+    name: known.name,
+    trust_state: known.trust,
+    fingerprint: fingerprintOf(identityKeyOf(known)),
+    addresses: [...card.addresses],
+    added_at: formatTime(known.addedAt),
+    card_issued_at: formatTime(card.issuedAt),
+    connected: channel !== undefined,
+    via: channel?.via,
+    clock_offset_ms: channel?.terms.clockOffsetMs,
+    session_id: core.sessions.activeId(peerId),
+    queued: core.outbox.queues.span(queueName(peerId, 'mail')).count,
+  }
+}
+
+async function change(core: Core, who: string, edit: (known: Contact) => Contact): Promise<z.output<typeof contact>> {
+  return present(core, await durably(core, () => edit(core.contacts.resolve(who))))
+}
+
+export const contactMethods = {
+  'invite.create': method({
+    summary: 'Makes a single-use token. Whoever joins with it becomes a contact, and this node becomes theirs.',
+    params: z.strictObject({ name: name.optional(), ttl_sec: ttlSec.optional().describe('By default a day.') }),
+    result: z.object({ token: z.string(), expires_at: time }),
+    async run(core, { name, ttl_sec: ttlSec }) {
+      const { token, expiresAt } = await durably(core, () =>
+        core.invites.create(core.ownCard.reachability.addresses, { name, ttlSec }),
+      )
+      return { token, expires_at: formatTime(expiresAt) }
+    },
+  }),
+
+  'invite.accept': method({
+    summary: 'Redeems an invite. The inviter must be running.',
+    params: z.strictObject({ token: z.string(), name: name.optional() }),
+    result: contact,
+    async run(core, params) {
+      const token = decodeInviteToken(params.token)
+      try {
+        return present(core, await core.delivery.join(token, params.name))
+      } catch (error) {
+        // The inviter's clock decides. Ours is only worth quoting when the inviter cannot be asked.
+        if (!hasSymbol(error, 'ERR_UNREACHABLE') || token.expiresAt > core.runtime.now()) throw error
+        throw new MaepError(
+          'ERR_INVITE_INVALID',
+          `The invite expired at ${formatTime(token.expiresAt)}. Ask for a new one.`,
+        )
+      }
+    },
+  }),
+
+  'card.export': method({
+    summary: "This node's signed card. Each has a one-time prekey of its own, unless it is public.",
+    params: z.strictObject({ public: z.boolean().optional() }),
+    result: card as unknown as z.ZodType<SignedCard>,
+    run: (core, params) => durably(core, () => (params.public ? core.ownCard.public() : core.ownCard.fresh())),
+  }),
+
+  'contacts.import': method({
+    summary: "Adds a card's owner as a contact, or updates it. The owner must import this node's card too.",
+    params: z.strictObject({ card: z.unknown().describe('The card, or its JSON text.'), name: name.optional() }),
+    result: contact,
+    async run(core, { card, name }) {
+      return present(
+        core,
+        await durably(core, () => core.contacts.import(readCard(card, core.runtime.now()), { name })),
+      )
+    },
+  }),
+
+  'contacts.list': method({
+    summary: 'Every contact, by name.',
+    params: nothing,
+    result: z.object({ contacts: z.array(contact) }),
+    async run(core) {
+      const contacts = []
+      for await (const known of core.contacts.all()) contacts.push(present(core, known))
+      return { contacts: contacts.sort((a, b) => (a.name < b.name ? -1 : 1)) }
+    },
+  }),
+
+  'contacts.show': method({
+    summary: 'One contact.',
+    params: z.strictObject({ peer }),
+    result: contact,
+    run: (core, params) => present(core, core.contacts.resolve(params.peer)),
+  }),
+
+  'contacts.rename': method({
+    summary: 'Gives a contact another name on this node.',
+    params: z.strictObject({ peer, name }),
+    result: contact,
+    run: (core, params) => change(core, params.peer, (known) => core.contacts.rename(known, params.name)),
+  }),
+
+  'contacts.verify': method({
+    summary: 'Marks a contact as verified, which also settles a conflict.',
+    params: z.strictObject({
+      peer,
+      fingerprint: z.string().max(256).optional().describe('As its owner gave it. It must match.'),
+    }),
+    result: contact,
+    run: (core, params) => change(core, params.peer, (known) => core.contacts.verify(known, params.fingerprint)),
+  }),
+
+  'contacts.revoke': method({
+    summary: 'Blocks a contact at once and fails what is queued for it.',
+    params: z.strictObject({ peer }),
+    result: contact,
+    run: (core, params) => change(core, params.peer, (known) => core.contacts.revoke(known)),
+  }),
+
+  'contacts.remove': method({
+    summary: 'Forgets a contact, its sessions and its rights. Its messages stay in the inbox.',
+    params: z.strictObject({ peer }),
+    result: z.object({ peer_id: z.string(), name: z.string() }),
+    run: (core, params) =>
+      durably(core, () => {
+        const known = core.contacts.resolve(params.peer)
+        core.contacts.remove(known)
+        return { peer_id: known.peerId, name: known.name }
+      }),
+  }),
+
+  'audit.list': method({
+    summary: 'The latest changes of trust and keys, and security alerts, oldest first.',
+    params: z.strictObject({ limit: z.int().min(1).max(1000).default(100) }),
+    result: z.object({
+      entries: z.array(
+        z.object({
+          seq: z.int(),
+          at: time,
+          action: z.string(),
+          peer_id: z.string().optional(),
+          details: z.string().optional(),
+          alert: z.literal(true).optional(),
+        }),
+      ),
+    }),
+    run: async (core, { limit }) => ({ entries: await core.audit.list(limit) }),
+  }),
+}

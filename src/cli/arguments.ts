@@ -1,0 +1,70 @@
+import { createReadStream } from 'node:fs'
+import { InvalidArgumentError } from 'commander'
+import { MaepError, messageOf } from '../wire/errors.js'
+import { parseJson } from '../wire/exact-json.js'
+import { DAY, HOUR, MAX_TTL_SEC, MIB, MINUTE, SECOND } from '../wire/limits.js'
+import { decodeSavedText } from '../wire/saved-text.js'
+
+const UNITS: Record<string, number> = { ms: 1, s: SECOND, '': SECOND, m: MINUTE, h: HOUR, d: DAY }
+/** More than any message, card or passphrase can be, even in UTF-16. */
+const MAX_INPUT_BYTES = 4 * MIB
+
+export function milliseconds(text: string): number {
+  const [, amount, unit = ''] = /^\s*(\d+(?:\.\d+)?)\s*(ms|[smhd]?)\s*$/i.exec(text) ?? []
+  const duration = Math.ceil(Number(amount) * (UNITS[unit.toLowerCase()] ?? NaN))
+  if (duration > 0 && duration <= MAX_TTL_SEC * SECOND) return duration
+  throw new InvalidArgumentError('Give a time such as 30s, 15m, 24h or 7d, of at most 30d.')
+}
+
+export function seconds(text: string): number {
+  return Math.ceil(milliseconds(text) / SECOND)
+}
+
+export function count(text: string): number {
+  if (/^\s*[1-9]\d{0,8}\s*$/.test(text)) return Number(text)
+  throw new InvalidArgumentError('Give a whole number above 0.')
+}
+
+export function repeatable(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value.trim()]
+}
+
+/** A text file, or standard input for "-", however it was saved. */
+export async function readText(path: string): Promise<string> {
+  const what = path === '-' ? 'Standard input' : path
+  const chunks: Buffer[] = []
+  let bytes = 0
+  try {
+    for await (const chunk of (path === '-' ? process.stdin : createReadStream(path)) as AsyncIterable<Buffer>) {
+      chunks.push(chunk)
+      if ((bytes += chunk.length) > MAX_INPUT_BYTES) break
+    }
+  } catch (error) {
+    const missing = (error as NodeJS.ErrnoException).code === 'ENOENT'
+    throw new MaepError(
+      'ERR_NOT_FOUND',
+      missing ? `There is no file ${path}. Check the name.` : `${what} cannot be read: ${messageOf(error)}.`,
+    )
+  }
+  if (bytes > MAX_INPUT_BYTES)
+    throw new MaepError('ERR_PAYLOAD_TOO_LARGE', `${what} has more than ${MAX_INPUT_BYTES} bytes, which is too much.`)
+  return decodeSavedText(Buffer.concat(chunks), what)
+}
+
+export function withoutFinalLineEnd(text: string): string {
+  return text.replace(/\r?\n$/, '')
+}
+
+/** The argument itself, or standard input for "-". */
+export async function textOrStdin(argument: string): Promise<string> {
+  return argument === '-' ? withoutFinalLineEnd(await readText('-')) : argument
+}
+
+export async function jsonOrStdin(argument: string, what: string): Promise<unknown> {
+  const text = await textOrStdin(argument)
+  try {
+    return parseJson(text.trim())
+  } catch (error) {
+    throw new MaepError('ERR_PARSE', `${what}: ${messageOf(error)} Quote it for the shell, as in '{"a": 1}'.`)
+  }
+}

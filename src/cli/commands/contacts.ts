@@ -1,0 +1,140 @@
+import type { Command } from 'commander'
+import type { Contact } from '../../api/maep-node.js'
+import { count, readText, seconds, textOrStdin } from '../arguments.js'
+import type { Context } from '../context.js'
+import { columns, labelled, shortTime } from '../terminal.js'
+
+type Named = { name?: string }
+
+export function addContactCommands(program: Command, context: Context): void {
+  program
+    .command('invite')
+    .description('print a single-use token that pairs another node with this one')
+    .option('--name <name>', 'what to call whoever joins')
+    .option('--ttl <time>', 'how long the token is good for (default: 24h)', seconds)
+    .action(({ name, ttl }: Named & { ttl?: number }) =>
+      context.show('invite.create', { name, ttl_sec: ttl }, ({ token, expires_at: expiresAt }) => {
+        if (process.stderr.isTTY)
+          context.note(`Send this privately. It works once, until ${shortTime(expiresAt)}, with "maepd join TOKEN".`)
+        return token
+      }),
+    )
+
+  program
+    .command('join')
+    .description("redeem an invite; afterwards each side is the other's contact")
+    .argument('<token...>', 'the token, or - to read it from standard input')
+    .option('--name <name>', 'what to call the inviter')
+    .action(async (parts: string[], { name }: Named) =>
+      // A token that was wrapped in a mail arrives as several arguments.
+      context.show(
+        'invite.accept',
+        { token: await textOrStdin(parts.join('')), name },
+        (contact) => `Paired with ${contact.name}.\n${describe(contact)}`,
+      ),
+    )
+
+  program
+    .command('card')
+    .description('export the signed card that pairs two nodes which are not online together')
+    .command('export')
+    .description("print this node's card")
+    .option('--public', 'leave out the one-time prekey, for a card that many will use')
+    .action((flags: { public?: true }) => context.show('card.export', flags, (card) => JSON.stringify(card, null, 2)))
+
+  addContactsCommand(
+    program.command('contacts').description('import, list, verify, revoke and remove contacts'),
+    context,
+  )
+
+  program
+    .command('audit')
+    .description('show changes of trust and keys, and security alerts')
+    .option('--limit <count>', 'how many of the latest (default: 100)', count)
+    .action((flags: { limit?: number }) =>
+      context.show('audit.list', flags, ({ entries }) =>
+        columns(
+          entries.map((entry) => [
+            shortTime(entry.at),
+            `${entry.alert ? '! ' : ''}${entry.action}`,
+            entry.peer_id,
+            entry.details,
+          ]),
+        ),
+      ),
+    )
+}
+
+function addContactsCommand(contacts: Command, context: Context): void {
+  contacts
+    .command('import')
+    .description("add a card's owner; it must import this node's card too")
+    .argument('<file>', 'the card, or - for standard input')
+    .option('--name <name>', 'what to call it')
+    .action(async (file: string, { name }: Named) =>
+      context.show(
+        'contacts.import',
+        { card: await readText(file), name },
+        (contact) => `Imported ${contact.name}.\n${describe(contact)}`,
+      ),
+    )
+
+  contacts
+    .command('list')
+    .description('list every contact')
+    .action(() =>
+      context.show('contacts.list', {}, ({ contacts }) => {
+        if (contacts.length === 0) return 'No contacts yet. Pair with "maepd invite".'
+        const rows = contacts.map((each) => [each.name, each.trust_state, each.via ?? '-', each.queued, each.peer_id])
+        return columns([['NAME', 'TRUST', 'LINK', 'QUEUED', 'PEER ID'], ...rows])
+      }),
+    )
+
+  contacts
+    .command('show <peer>')
+    .description('show one contact, with its fingerprint')
+    .action((peer: string) => context.show('contacts.show', { peer }, describe))
+
+  contacts
+    .command('verify')
+    .description('mark a contact as verified, once you have compared its fingerprint with its owner\'s "maepd id"')
+    .argument('<peer>')
+    .argument('[fingerprint...]', 'as its owner gave it; it must match')
+    .action((peer: string, parts: string[]) =>
+      context.show(
+        'contacts.verify',
+        { peer, fingerprint: parts.join('') || undefined },
+        (contact) => `${contact.name} is verified, with fingerprint ${contact.fingerprint}.`,
+      ),
+    )
+
+  contacts
+    .command('rename <peer> <name>')
+    .description('give a contact another name on this node')
+    .action((peer: string, name: string) =>
+      context.show('contacts.rename', { peer, name }, (contact) => `It is now called ${contact.name}.`),
+    )
+
+  contacts
+    .command('revoke <peer>')
+    .description('block a contact at once, and fail what is queued for it')
+    .action((peer: string) => context.show('contacts.revoke', { peer }, ({ name }) => `${name} is revoked.`))
+
+  contacts
+    .command('remove <peer>')
+    .description('forget a contact; its messages stay in the inbox')
+    .action((peer: string) => context.show('contacts.remove', { peer }, ({ name }) => `${name} is removed.`))
+}
+
+function describe(contact: Contact): string {
+  return columns([
+    ['name', contact.name],
+    ['peer id', contact.peer_id],
+    ['fingerprint', contact.fingerprint],
+    ['trust', contact.trust_state],
+    ...labelled('addresses', contact.addresses),
+    ['link', contact.via ?? 'not connected'],
+    ['session', contact.session_id],
+    ['queued', contact.queued || undefined],
+  ])
+}

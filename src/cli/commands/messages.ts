@@ -1,0 +1,156 @@
+import { Option, type Command } from 'commander'
+import type { MaepNode, Message, Receipt } from '../../api/maep-node.js'
+import type { ParamsOf } from '../../api/table.js'
+import { isRecord, MaepError } from '../../wire/errors.js'
+import { count, jsonOrStdin, seconds, textOrStdin } from '../arguments.js'
+import { interruption, type Context } from '../context.js'
+import { columns, indented, jsonLine, printable, shortTime } from '../terminal.js'
+
+interface SendFlags {
+  body?: string
+  topic?: string
+  ttl?: number
+  key?: string
+  wait?: true
+}
+
+type OutboxFlags = Pick<ParamsOf<'outbox.list'>, 'state' | 'limit'> & { cancel?: true }
+
+/** Acks that `inbox --follow --ack` lets share a commit before it waits for them. */
+const ACKS_IN_FLIGHT = 256
+
+export function addMessageCommands(program: Command, context: Context): void {
+  program
+    .command('send')
+    .description('queue a message; it is delivered once, or reported')
+    .argument('<peer>')
+    .argument('[text]', 'sent as {"text": TEXT}; - reads standard input')
+    .option('--body <json>', 'send this JSON instead of a text; - reads standard input')
+    .option('--topic <topic>', 'a label for the recipient')
+    .option('--ttl <time>', 'give up after this long (default: 7d)', seconds)
+    .option('--key <key>', 'an idempotency key: sending again with it sends nothing new')
+    .option('--wait', 'wait until it is delivered, and fail if it is not')
+    .action(async (to: string, text: string | undefined, flags: SendFlags, command: Command) => {
+      if ((text === undefined) === (flags.body === undefined)) command.error('error: give either a text or --body')
+      const body =
+        text === undefined ? await jsonOrStdin(flags.body as string, '--body') : { text: await textOrStdin(text) }
+      await context.withNode((node) => send(context, node, to, body, flags))
+    })
+
+  program
+    .command('inbox')
+    .description('show the messages that have not been acknowledged')
+    .option('--follow', 'then wait for new ones')
+    .option('--ack', 'acknowledge each once it is printed, which removes it')
+    .action(({ follow, ack = false }: { follow?: true; ack?: boolean }) =>
+      context.withNode((node) => (follow ? followInbox : listInbox)(context, node, ack)),
+    )
+
+  program
+    .command('ack <msg_id...>')
+    .description('remove messages from the inbox')
+    .action((ids: string[]) =>
+      context.show('inbox.ack', { msg_ids: ids }, (result) => `Acknowledged ${result.acknowledged} of ${ids.length}.`),
+    )
+
+  program
+    .command('outbox')
+    .description('list sent messages, or show why one has not arrived')
+    .argument('[msg_id]')
+    .addOption(
+      new Option('--state <state>', 'list only these').choices([
+        'queued',
+        'sent',
+        'stored',
+        'delivered',
+        'expired',
+        'failed',
+      ]),
+    )
+    .option('--limit <count>', 'how many of the latest to list (default: 100)', count)
+    .option('--cancel', 'stop trying to deliver that message')
+    .action((id: string | undefined, { cancel, ...filter }: OutboxFlags, command: Command) => {
+      if (id !== undefined)
+        return context.show(cancel ? 'message.cancel' : 'message.status', { msg_id: id }, describeReceipt)
+      if (cancel) command.error('error: --cancel needs a msg_id')
+      return context.show('outbox.list', filter, ({ messages }) => {
+        const rows = messages.map((each) => [
+          each.msg_id,
+          each.to_name,
+          each.state,
+          shortTime(each.created_at),
+          each.reason ?? each.attempts.at(-1)?.details,
+        ])
+        return rows.length > 0
+          ? columns([['MESSAGE', 'TO', 'STATE', 'CREATED', 'NOTE'], ...rows])
+          : 'The outbox has no such messages.'
+      })
+    })
+}
+
+async function send(context: Context, node: MaepNode, to: string, body: unknown, flags: SendFlags): Promise<void> {
+  const accepted = await node.send(to, body, { topic: flags.topic, ttlSec: flags.ttl, idempotencyKey: flags.key })
+  const summary = ({ msg_id: id, state }: { msg_id: string; state: string }): string => `${id} ${state}`
+  if (!flags.wait) return context.print(accepted, summary)
+  const receipt = await node.wait(accepted.msg_id)
+  await context.print(receipt, summary)
+  if (!receipt.error) return
+  const { symbol, details } = MaepError.fromJSON(receipt.error)
+  throw new MaepError(symbol, `${details} See "maepd outbox ${receipt.msg_id}".`)
+}
+
+async function listInbox(context: Context, node: MaepNode, ack: boolean): Promise<void> {
+  const page = await node.request('inbox.list')
+  await context.print(page, ({ messages }) => messages.map(describeMessage).join('\n') || 'The inbox is empty.')
+  if (ack) await node.request('inbox.ack', { msg_ids: page.messages.map((message) => message.msg_id) })
+  if (page.more) context.note('There are more. Acknowledge these, or use --follow.')
+}
+
+async function followInbox(context: Context, node: MaepNode, ack: boolean): Promise<void> {
+  let acks: Promise<void>[] = []
+  for await (const message of node.inbox({ signal: interruption() })) {
+    await context.print(message, describeMessage)
+    if (!ack) continue
+    const acked = message.ack()
+    // Its failure is thrown by the wait below.
+    acked.catch(() => {})
+    if (acks.push(acked) < ACKS_IN_FLIGHT) continue
+    await Promise.all(acks)
+    acks = []
+  }
+  await Promise.all(acks)
+}
+
+function describeMessage(message: Omit<Message<unknown>, 'ack'>): string {
+  const { body, topic } = message
+  const isText = isRecord(body) && typeof body.text === 'string' && Object.keys(body).length === 1
+  const heading = [
+    shortTime(message.received_at),
+    `from ${message.from_name}`,
+    message.msg_id,
+    topic === null ? [] : `topic ${topic}`,
+  ]
+  return `${printable(heading.flat().join('  '))}\n${indented(isText ? (body.text as string) : jsonLine(body))}`
+}
+
+function describeReceipt(receipt: Receipt): string {
+  const pending = ['queued', 'sent', 'stored'].includes(receipt.state)
+  const summary = columns([
+    ['message', receipt.msg_id],
+    ['to', receipt.to_name],
+    ['state', receipt.state],
+    ['reason', receipt.reason],
+    ['created', shortTime(receipt.created_at)],
+    ['tried until', pending ? shortTime(receipt.expires_at) : undefined],
+  ])
+  const attempts = receipt.attempts.map((attempt) => [
+    shortTime(attempt.at),
+    attempt.via,
+    attempt.outcome,
+    attempt.details,
+  ])
+  if (attempts.length > 0) return `${summary}\n\n${columns([['ATTEMPT', 'VIA', 'OUTCOME', 'DETAILS'], ...attempts])}`
+  return pending
+    ? `${summary}\n\nNo attempt has ended yet: the peer is being dialled, or earlier messages go first.`
+    : summary
+}

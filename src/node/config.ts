@@ -1,0 +1,62 @@
+import { z } from 'zod'
+import { readIfPresent, writeDurably } from '../store/files.js'
+import { MaepError, messageOf } from '../wire/errors.js'
+import { MIB } from '../wire/limits.js'
+import { decodeSavedText } from '../wire/saved-text.js'
+import { configPath } from './home.js'
+import { explainIssue } from './validation.js'
+
+const addresses = z.array(z.string().trim().min(1)).max(16)
+const positive = z.int().min(1)
+
+export const configSchema = z.strictObject({
+  listen: addresses.optional().describe('Addresses to listen on. Port 0 is a free port, kept across restarts.'),
+  announce: addresses.default([]).describe('Addresses for cards and invites, instead of those listened on.'),
+  log_level: z.enum(['debug', 'info', 'warn', 'error', 'silent']).default('info').describe('How much the daemon logs.'),
+  always_sign: z.boolean().default(false).describe('Sign every envelope, and demand the same, on direct links too.'),
+  prekey_rotation_days: z.int().min(7).max(30).default(7).describe('How often the signed prekey is replaced.'),
+  inbox_max_messages: positive.default(100_000).describe('Unacknowledged messages kept for each contact.'),
+  inbox_max_bytes: positive.default(256 * MIB).describe('Their size for each contact.'),
+  outbox_max_messages: positive
+    .default(250_000)
+    .describe('Messages that may wait for each contact, and as many calls.'),
+  outbox_max_bytes: positive.default(1024 * MIB).describe('Their size for each contact.'),
+  receipt_retention_days: z.int().min(1).max(365).default(7).describe('How long a finished message can be looked up.'),
+  purge_interval_minutes: z
+    .int()
+    .min(1)
+    .max(10_080)
+    .default(60)
+    .describe('How long old secrets may stay in the database files.'),
+})
+
+export type Config = z.output<typeof configSchema>
+export type ConfigInput = z.input<typeof configSchema>
+
+export function parseConfig(input: unknown, source: string): Config {
+  const result = configSchema.safeParse(input)
+  if (result.success) return result.data
+  throw new MaepError('ERR_CONFIG', `${source}: ${explainIssue(result.error, configSchema, 'setting', input)}`)
+}
+
+/** What config.json says, unchecked. A missing or empty file says nothing. */
+export async function readConfigFile(home: string): Promise<unknown> {
+  const path = configPath(home)
+  try {
+    const bytes = await readIfPresent(path)
+    const text = bytes ? decodeSavedText(bytes, 'it').trim() : ''
+    return text === '' ? {} : JSON.parse(text)
+  } catch (error) {
+    throw new MaepError('ERR_CONFIG', `${path} cannot be read as JSON (${messageOf(error)}). Mend it, or delete it.`)
+  }
+}
+
+export async function loadConfig(home: string, overrides: ConfigInput = {}): Promise<Config> {
+  const fromFile = parseConfig(await readConfigFile(home), configPath(home))
+  const given = Object.entries(overrides).filter(([, value]) => value !== undefined)
+  return parseConfig({ ...fromFile, ...Object.fromEntries(given) }, 'The options')
+}
+
+export function writeConfigFile(home: string, config: object): Promise<void> {
+  return writeDurably(configPath(home), `${JSON.stringify(config, null, 2)}\n`)
+}

@@ -1,0 +1,122 @@
+// The one place that wires the parts of a node together.
+import { Audit } from '../contacts/audit.js'
+import { Contacts } from '../contacts/contacts.js'
+import { loadIdentity, type Identity } from '../contacts/identity.js'
+import { Invites } from '../contacts/invites.js'
+import { Delivery } from '../delivery/delivery.js'
+import { Greeter } from '../delivery/greeter.js'
+import { Inbox } from '../delivery/inbox.js'
+import { KeyUpdates } from '../delivery/key-updates.js'
+import { Mail } from '../delivery/mail.js'
+import { Outbox } from '../delivery/outbox.js'
+import type { Transport } from '../delivery/transport.js'
+import { BuiltIns } from '../rpc/built-ins.js'
+import { Callee } from '../rpc/callee.js'
+import { Caller } from '../rpc/caller.js'
+import { Handlers } from '../rpc/handlers.js'
+import type { Runtime } from '../runtime/runtime.js'
+import { OwnCard } from '../sessions/own-card.js'
+import { Prekeys } from '../sessions/prekeys.js'
+import { Sessions } from '../sessions/sessions.js'
+import { Purger } from '../store/purger.js'
+import { Schedule } from '../store/schedule.js'
+import type { Store } from '../store/store.js'
+import { DAY, MINUTE } from '../wire/limits.js'
+import type { Config } from './config.js'
+import { Events } from './events.js'
+
+/** The files that a node lives in. A simulated node has none. */
+export interface Residence {
+  readonly home: string
+  hasPassphrase(): Promise<boolean>
+  backUp(path: string, passphrase: string, peerId: string): Promise<void>
+}
+
+export interface CoreOptions {
+  runtime: Runtime
+  store: Store
+  config: Config
+  /** In order of preference. */
+  transports: readonly Transport[]
+  residence?: Residence
+}
+
+/** A running node, as the API's methods see it. */
+export interface Core extends CoreOptions {
+  readonly identity: Identity
+  readonly audit: Audit
+  readonly contacts: Contacts
+  readonly invites: Invites
+  readonly prekeys: Prekeys
+  readonly ownCard: OwnCard
+  readonly sessions: Sessions
+  readonly outbox: Outbox
+  readonly inbox: Inbox
+  readonly delivery: Delivery
+  readonly mail: Mail
+  readonly handlers: Handlers
+  readonly caller: Caller
+  readonly events: Events
+  readonly purger: Purger
+  readonly startedAt: number
+  /** Closes the store too. Every call gives the same promise. */
+  stop(): Promise<void>
+}
+
+/** Starts a node on an open store, which it owns from here on, even if it fails to start. */
+export async function startCore(options: CoreOptions): Promise<Core> {
+  const { runtime, store, config } = options
+  let delivery: Delivery | undefined
+  let stopped: Promise<void> | undefined
+  const stop = (): Promise<void> => (stopped ??= shutDown(runtime, store, delivery))
+  try {
+    const retentionMs = config.receipt_retention_days * DAY
+    const identity = await loadIdentity(store, runtime)
+    const schedule = new Schedule(store, runtime)
+    const audit = new Audit(store, runtime)
+    const contacts = new Contacts(store, audit, runtime, identity.peerId)
+    const base = { ...options, identity, schedule, audit, contacts }
+
+    const invites = new Invites(base)
+    const prekeys = new Prekeys(base, config.prekey_rotation_days * DAY)
+    const ownCard = new OwnCard({ ...base, prekeys })
+    const sessions = new Sessions({ ...base, prekeys })
+    const keyed = { ...base, invites, prekeys, ownCard, sessions }
+
+    const outbox = new Outbox(base, retentionMs)
+    const inbox = new Inbox(base, { count: config.inbox_max_messages, bytes: config.inbox_max_bytes })
+    const greeter = new Greeter(keyed, config.always_sign)
+    delivery = new Delivery(
+      { ...keyed, outbox, greeter },
+      { count: config.outbox_max_messages, bytes: config.outbox_max_bytes },
+    )
+    const parts = { ...keyed, outbox, inbox, greeter, delivery }
+
+    new KeyUpdates(parts)
+    const mail = new Mail(parts, retentionMs)
+    const handlers = new Handlers(parts)
+    const callee = new Callee({ ...parts, handlers, builtIns: new BuiltIns({ ...parts, handlers }) })
+    const caller = new Caller(parts)
+    const events = new Events(parts)
+    const purger = new Purger(store, runtime, config.purge_interval_minutes * MINUTE)
+
+    prekeys.upkeep()
+    await callee.resume()
+    await delivery.start()
+    schedule.start()
+    purger.start()
+    await store.committed()
+    return { ...parts, mail, handlers, caller, events, purger, startedAt: runtime.now(), stop }
+  } catch (error) {
+    await stop()
+    throw error
+  }
+}
+
+async function shutDown(runtime: Runtime, store: Store, delivery: Delivery | undefined): Promise<void> {
+  runtime.stop()
+  // What is staged gets its commit while the links are still open, so that its acks get out.
+  await store.committed().catch(() => {})
+  await delivery?.stop()
+  await store.close()
+}

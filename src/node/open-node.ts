@@ -1,0 +1,96 @@
+import { dirname, join } from 'node:path'
+import { Vault } from '../crypto/vault.js'
+import type { Transport } from '../delivery/transport.js'
+import type { Clock } from '../runtime/clock.js'
+import type { Logger } from '../runtime/logger.js'
+import { Runtime } from '../runtime/runtime.js'
+import { writeBackup } from '../store/backup.js'
+import { errnoOf, readIfPresent } from '../store/files.js'
+import { LevelDisk } from '../store/level-disk.js'
+import { DATABASE_FOLDER, hasPassphrase, unlockStorageKey } from '../store/store-file.js'
+import { Store } from '../store/store.js'
+import { Table } from '../store/table.js'
+import { Libp2pTransport } from '../transports/libp2p/transport.js'
+import { toBase64url } from '../wire/base64url.js'
+import { MaepError, messageOf } from '../wire/errors.js'
+import { formatTime } from '../wire/fields.js'
+import { decodeSavedText } from '../wire/saved-text.js'
+import { loadConfig, type ConfigInput } from './config.js'
+import { startCore, type Core, type Residence } from './core.js'
+import { configPath, prepareHome, resolveHome } from './home.js'
+
+const DEFAULT_LISTEN = ['/ip4/0.0.0.0/tcp/0']
+
+export interface NodeOptions {
+  /** Else `MAEP_HOME`, else `~/.maep`. */
+  home?: string
+  /** Remembered for later starts that give none. `[]` makes a node that only dials out. */
+  listen?: string[]
+  /** Unlocks the store, or protects a new one. */
+  passphrase?: string
+  /** Settings that go before those of config.json. */
+  config?: ConfigInput
+  /** More transports, tried after libp2p. */
+  transports?: Transport[]
+  /** A pino logger, or one like it. By default nothing is logged. */
+  logger?: Logger
+  clock?: Clock
+}
+
+/** Starts the node that lives in a home folder. */
+export async function openNode(options: NodeOptions = {}): Promise<Core> {
+  const home = resolveHome(options.home)
+  prepareHome(home)
+  const config = await loadConfig(home, { ...options.config, listen: options.listen ?? options.config?.listen })
+  const runtime = new Runtime({ clock: options.clock, log: options.logger })
+  const storageKey = await unlockStorageKey(home, options.passphrase)
+  const store = new Store(
+    await LevelDisk.open(join(home, DATABASE_FOLDER)),
+    new Vault(storageKey, runtime.random),
+    runtime,
+  )
+
+  const remembered = new Table<string[]>(store, 'remembered-option')
+  const listen = config.listen ?? remembered.get('listen') ?? DEFAULT_LISTEN
+  const transports = [new Libp2pTransport(store, { listen, announce: config.announce }), ...(options.transports ?? [])]
+  const core = await startCore({
+    runtime,
+    store,
+    config,
+    transports,
+    residence: residenceOf(home, storageKey, store, runtime),
+  })
+  // Only now, so that an address that does not work is not tried again at the next start.
+  runtime.run(() => options.listen && remembered.put('listen', listen))
+  await store.committed().catch(() => {})
+  return core
+}
+
+function residenceOf(home: string, storageKey: Buffer, store: Store, runtime: Runtime): Residence {
+  return {
+    home,
+    hasPassphrase: () => hasPassphrase(home),
+    async backUp(path, passphrase, peerId) {
+      const config = await readIfPresent(configPath(home))
+      const manifest = {
+        peer_id: peerId,
+        created_at: formatTime(runtime.now()),
+        storage_key: toBase64url(storageKey),
+        protected: await hasPassphrase(home),
+        config: config && decodeSavedText(config, configPath(home)),
+      }
+      await writeBackup(path, passphrase, manifest, store.disk).catch((error: unknown) => {
+        throw explainBackupFailure(error, path)
+      })
+    },
+  }
+}
+
+function explainBackupFailure(error: unknown, path: string): MaepError {
+  if (error instanceof MaepError) return error
+  if (errnoOf(error) === 'EEXIST')
+    return new MaepError('ERR_INVALID_PARAMS', `${path} already exists. Choose another name.`)
+  if (errnoOf(error) === 'ENOENT')
+    return new MaepError('ERR_INVALID_PARAMS', `There is no folder ${dirname(path)}. Make it first.`)
+  return new MaepError('ERR_STORAGE', `The backup could not be written to ${path}: ${messageOf(error)}.`)
+}
