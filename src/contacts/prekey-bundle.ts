@@ -29,9 +29,8 @@ export function signPrekey(prekey: PublicPrekey, expiresAt: number, sign: Sign):
 export function readPrekeyBundle(value: unknown, identityKey: Buffer, symbol: ErrorSymbol): PrekeyBundle {
   const bundle = new Fields(value, 'prekey_bundle', symbol)
   const fields = bundle.object('signed_prekey')
-  const { sig, ...signed } = fields.source
   const signature = fields.bytes('sig', SIGNATURE_BYTES)
-  if (!ed25519Verify(identityKey, signingInput(SIGNATURE_PURPOSE, signed), signature)) {
+  if (!ed25519Verify(identityKey, signingInput(SIGNATURE_PURPOSE, fields.source, ['sig']), signature)) {
     fields.refuse('sig', "a signature by the peer's identity key")
   }
   return {

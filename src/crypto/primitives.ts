@@ -1,7 +1,6 @@
 // The one door to native cryptography. Per-message work in JavaScript would be 20 to 50 times slower.
-import { hkdfSync } from 'node:crypto'
+import { createHmac } from 'node:crypto'
 import sodium, { type Decrypt, type Encrypt } from 'sodium-native'
-import { asBuffer } from '../wire/base64url.js'
 import type { Random } from './random.js'
 import { AEAD_NONCE_BYTES, AEAD_TAG_BYTES, KEY_BYTES, SIGNATURE_BYTES } from './sizes.js'
 
@@ -39,14 +38,12 @@ export function ed25519KeyPair(seed: Buffer): KeyPair {
 
 export function ed25519Sign(secretKey: Buffer, message: Uint8Array): Buffer {
   const signature = Buffer.allocUnsafe(SIGNATURE_BYTES)
-  sodium.crypto_sign_detached(signature, asBuffer(message), secretKey)
+  sodium.crypto_sign_detached(signature, message, secretKey)
   return signature
 }
 
 export function ed25519Verify(publicKey: Buffer, message: Uint8Array, signature: Buffer): boolean {
-  return (
-    signature.length === SIGNATURE_BYTES && sodium.crypto_sign_verify_detached(signature, asBuffer(message), publicKey)
-  )
+  return signature.length === SIGNATURE_BYTES && sodium.crypto_sign_verify_detached(signature, message, publicKey)
 }
 
 /** The first 32 bytes of HMAC-SHA-512, under a 32-byte key. */
@@ -56,8 +53,28 @@ export function hmacSha512Half(key: Buffer, message: Buffer): Buffer {
   return tag
 }
 
-export function hkdfSha512(keyMaterial: Buffer, salt: Buffer, info: string, length: number): Buffer {
-  return Buffer.from(hkdfSync('sha512', keyMaterial, salt, info, length))
+const FIRST_BLOCK = Buffer.of(1)
+
+/** RFC 5869, for at most one block. Node's own hkdfSync takes twice as long as these two HMACs. */
+export function hkdfSha512(keyMaterial: Buffer, salt: Buffer, info: string, length: 32 | 64): Buffer {
+  const extracted = createHmac('sha512', salt).update(keyMaterial).digest()
+  return createHmac('sha512', extracted).update(info).update(FIRST_BLOCK).digest().subarray(0, length)
+}
+
+/** ChaCha20-Poly1305 for a protocol that counts its own nonces. */
+export function encryptWithNonce(key: Uint8Array, nonce: Uint8Array, plaintext: Uint8Array, ad: Uint8Array): Buffer {
+  const ciphertext = Buffer.allocUnsafe(plaintext.length + AEAD_TAG_BYTES)
+  sodium.crypto_aead_chacha20poly1305_ietf_encrypt(ciphertext, plaintext, ad, null, nonce, key)
+  return ciphertext
+}
+
+export function decryptWithNonce(
+  key: Uint8Array,
+  nonce: Uint8Array,
+  ciphertext: Uint8Array,
+  ad: Uint8Array,
+): Buffer | undefined {
+  return openWith(sodium.crypto_aead_chacha20poly1305_ietf_decrypt, key, nonce, ciphertext, ad)
 }
 
 /** An AEAD that draws its own nonce and writes `nonce || ciphertext || tag`. */
@@ -88,18 +105,27 @@ function aead(nonceBytes: number, encrypt: Encrypt, decrypt: Decrypt): Aead {
       const nonce = random(nonceBytes)
       const sealed = Buffer.allocUnsafe(overhead + plaintext.length)
       sealed.set(nonce)
-      encrypt(sealed.subarray(nonceBytes), asBuffer(plaintext), associatedData, null, nonce, key)
+      encrypt(sealed.subarray(nonceBytes), plaintext, associatedData, null, nonce, key)
       return sealed
     },
-    open(key, sealed, associatedData) {
-      if (sealed.length < overhead) return undefined
-      const plaintext = Buffer.allocUnsafe(sealed.length - overhead)
-      try {
-        decrypt(plaintext, null, sealed.subarray(nonceBytes), associatedData, sealed.subarray(0, nonceBytes), key)
-        return plaintext
-      } catch {
-        return undefined
-      }
-    },
+    open: (key, sealed, associatedData) =>
+      openWith(decrypt, key, sealed.subarray(0, nonceBytes), sealed.subarray(nonceBytes), associatedData),
+  }
+}
+
+function openWith(
+  decrypt: Decrypt,
+  key: Uint8Array,
+  nonce: Uint8Array,
+  ciphertext: Uint8Array,
+  ad: Uint8Array,
+): Buffer | undefined {
+  if (ciphertext.length < AEAD_TAG_BYTES) return undefined
+  const plaintext = Buffer.allocUnsafe(ciphertext.length - AEAD_TAG_BYTES)
+  try {
+    decrypt(plaintext, null, ciphertext, ad, nonce, key)
+    return plaintext
+  } catch {
+    return undefined
   }
 }

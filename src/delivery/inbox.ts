@@ -35,6 +35,14 @@ export interface Arrival {
 
 type Stored = Arrival & { receivedAt: number }
 
+const codec = withPlaintextCodec<Stored>(({ msgId, from, via, security, receivedAt }) => ({
+  msgId,
+  from,
+  via,
+  security,
+  receivedAt,
+}))
+
 /** Keeps each message until a client acknowledges it. A full inbox makes the sender wait, and never evicts. */
 export class Inbox {
   private readonly arrived = new Signal()
@@ -49,15 +57,15 @@ export class Inbox {
     limitPerContact: Usage,
   ) {
     const { store } = parts
-    this.messages = new Table(store, 'inbox', { sealed: true, codec: withPlaintextCodec() })
-    this.byId = new Table(store, 'inbox-id')
+    this.messages = new Table(store, 'inbox', { sealed: true, codec })
+    this.byId = new Table(store, 'inbox-id', { cache: 2048 })
     this.lastSeq = new Table(store, 'inbox-seq', { cache: 1 })
     this.quota = new Quota(store, 'inbox-usage', limitPerContact)
     store.recovered.on(() => this.announce(this.lastSeq.get('') ?? 0))
   }
 
   add(arrival: Arrival): void {
-    const { from, plaintext } = arrival
+    const { from, via, security, plaintext } = arrival
     if (!this.quota.hasRoom(from, plaintext.length)) {
       throw new MaepError('ERR_RATE_LIMITED', "The recipient's inbox is full. Delivery goes on when it has been read.")
     }
@@ -65,7 +73,7 @@ export class Inbox {
     // Senders choose ids. One that copies another's must not get that message acknowledged along with its own.
     const msgId = this.byId.get(arrival.msgId) ? `${arrival.msgId}.${seq}` : arrival.msgId
     this.lastSeq.put('', seq)
-    this.messages.put(sortable(seq), { ...arrival, msgId, receivedAt: this.parts.runtime.now() })
+    this.messages.put(sortable(seq), { msgId, from, via, security, plaintext, receivedAt: this.parts.runtime.now() })
     this.byId.put(msgId, [seq, from, plaintext.length])
     this.quota.add(from, plaintext.length)
     this.parts.store.afterCommit(() => this.announce(seq))

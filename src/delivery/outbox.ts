@@ -4,8 +4,16 @@ import type { Plan, Schedule } from '../store/schedule.js'
 import type { Store } from '../store/store.js'
 import { Table } from '../store/table.js'
 import type { Kind } from '../wire/envelope.js'
-import { MaepError } from '../wire/errors.js'
-import { expiryOf, isPending, queueName, type Attempt, type LaneName, type Outgoing } from './outgoing.js'
+import { MaepError, type ErrorObject } from '../wire/errors.js'
+import {
+  expiryOf,
+  isPending,
+  queueName,
+  type Attempt,
+  type DeliveryState,
+  type LaneName,
+  type Outgoing,
+} from './outgoing.js'
 import { Queues } from './queues.js'
 
 /** The first few say how the trouble began, and the rest how it stands. */
@@ -60,6 +68,7 @@ export class Outbox {
       ttlSec,
       state: 'queued',
       attempts: [],
+      error: undefined,
     }
     this.entries.put(msgId, entry)
     this.planExpiry(msgId, expiryOf(entry))
@@ -118,32 +127,27 @@ export class Outbox {
   markSent(entry: Outgoing, via: string): void {
     const attempts = [...this.historyOf(entry), { at: this.parts.runtime.now(), via, outcome: 'sent' as const }]
     if (attempts.length > MAX_ATTEMPTS_KEPT) attempts.splice(FIRST_ATTEMPTS_KEPT, attempts.length - MAX_ATTEMPTS_KEPT)
-    this.save(entry, { ...entry, state: entry.state === 'queued' ? 'sent' : entry.state, attempts })
+    this.save(entry, revised(entry, entry.state === 'queued' ? 'sent' : entry.state, attempts))
   }
 
   /** Says how the latest transmission ended. */
   markOutcome(msgId: string, { outcome, details }: Pick<Attempt, 'outcome' | 'details'>): void {
     const entry = this.pending(msgId)
-    if (entry) this.save(entry, { ...entry, attempts: withOutcome(entry.attempts, outcome, details) })
+    if (entry) this.save(entry, revised(entry, entry.state, withOutcome(entry.attempts, outcome, details)))
   }
 
   /** Takes a peer's word that it has a message of ours. A late word corrects `expired`, which only meant "no word". */
   markDelivered(msgId: string, by: string): void {
     const entry = this.get(msgId)
     if (entry?.to !== by || entry.state === 'delivered' || entry.state === 'failed') return
-    const delivered: Outgoing = {
-      ...entry,
-      state: 'delivered',
-      attempts: withOutcome(entry.attempts, 'delivered'),
-      error: undefined,
-    }
+    const delivered = revised(entry, 'delivered', withOutcome(entry.attempts, 'delivered'))
     if (isPending(entry)) this.finish(entry, delivered)
     else this.save(entry, delivered)
   }
 
   fail(msgId: string, error: MaepError): void {
     const entry = this.pending(msgId)
-    if (entry) this.finish(entry, { ...entry, state: 'failed', attempts: this.historyOf(entry), error: error.toJSON() })
+    if (entry) this.finish(entry, revised(entry, 'failed', this.historyOf(entry), error.toJSON()))
   }
 
   expire(msgId: string): void {
@@ -154,7 +158,7 @@ export class Outbox {
         ? 'Its time ran out before it could be sent. It has not arrived.'
         : 'Its time ran out with no acknowledgement. It may have arrived.'
     const error = new MaepError('ERR_EXPIRED', details).toJSON()
-    this.finish(entry, { ...entry, state: 'expired', attempts: this.historyOf(entry), error })
+    this.finish(entry, revised(entry, 'expired', this.historyOf(entry), error))
   }
 
   private finish(before: Outgoing, entry: Outgoing): void {
@@ -176,6 +180,12 @@ export class Outbox {
       this.parts.store.afterCommit(() => this.stateChanged.emit(entry))
     }
   }
+}
+
+/** Field by field, because a spread is many times slower and this runs twice for every message. */
+function revised(entry: Outgoing, state: DeliveryState, attempts: readonly Attempt[], error?: ErrorObject): Outgoing {
+  const { msgId, to, kind, lane, seq, bytes, createdAt, ttlSec } = entry
+  return { msgId, to, kind, lane, seq, bytes, createdAt, ttlSec, state, attempts, error }
 }
 
 function withOutcome(attempts: readonly Attempt[], outcome: Attempt['outcome'], details?: string): readonly Attempt[] {

@@ -1,3 +1,4 @@
+import { Recent } from '../runtime/recent.js'
 import type { Kind } from '../wire/envelope.js'
 import type { ErrorObject } from '../wire/errors.js'
 import { SECOND } from '../wire/limits.js'
@@ -45,6 +46,12 @@ export function isPending({ state }: Pick<Outgoing, 'state'>): boolean {
   return state === 'queued' || state === 'sent' || state === 'stored'
 }
 
+/** Reusing a name saves joining and hashing it again at each of the lookups that a message causes. */
+const queueNames = new Recent<Record<LaneName, string>>(1024)
+
 export function queueName(peerId: string, lane: LaneName): string {
-  return `${peerId}/${lane}`
+  let names = queueNames.get(peerId)
+  if (!names)
+    queueNames.set(peerId, (names = { control: `${peerId}/control`, calls: `${peerId}/calls`, mail: `${peerId}/mail` }))
+  return names[lane]
 }

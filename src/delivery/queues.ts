@@ -35,7 +35,7 @@ export class Queues {
   constructor(store: Store) {
     this.spans = new Table(store, 'queue', { cache: 4096 })
     this.waiting = new Table(store, 'queue-waiting')
-    this.slots = new Table(store, 'queue-slot', { sealed: true, codec: withPlaintextCodec() })
+    this.slots = new Table(store, 'queue-slot', { sealed: true, codec: withPlaintextCodec(({ msgId }) => ({ msgId })) })
     this.setbacks = new Table(store, 'queue-setbacks', { cache: 1024 })
   }
 

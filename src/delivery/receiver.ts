@@ -1,5 +1,6 @@
 import { identityKeyOf, type Contact } from '../contacts/contacts.js'
 import { ed25519Verify } from '../crypto/primitives.js'
+import { Recent } from '../runtime/recent.js'
 import type { Plan } from '../store/schedule.js'
 import type { Table } from '../store/table.js'
 import { readEnvelope, readSignature, type Heading, type Refusal, type SealedEnvelope } from '../wire/envelope.js'
@@ -24,8 +25,11 @@ const FRAMES_PER_BATCH = 512
 const BYTES_PER_BATCH = 2 * MIB
 /** How long later messages wait behind one that was deferred, if its sender never brings it again. */
 const HOLD_MS = 10 * SECOND
-/** Acks have no dedupe record. This many are remembered, so that a network's repeat is not taken for a broken session. */
-const RECENT_ACKS = 256
+/**
+ * Acks and responses are harmless to repeat, and have no record on disk. This many are remembered, so that a
+ * network's repeat of one is not taken for a broken session.
+ */
+const RECENT_ANSWERS = 1024
 
 /** An authentic message that has not been seen before. */
 export interface Incoming<P extends Payload = Payload> {
@@ -53,7 +57,7 @@ export interface ReceiverParts extends AnswerParts {
 /** Reads one channel. Ratchet state, dedupe record, spent prekey and the message itself share a commit with the ack. */
 export class Receiver implements LinkSink {
   readonly answers: Answers
-  private readonly recentAcks = new Set<string>()
+  private readonly recentAnswers = new Recent<1>(RECENT_ANSWERS)
   /** For each kind, the first message that had to be deferred. Those after it wait too, which keeps their order. */
   private readonly holds = new Map<string, { msgId: string; error: MaepError; until: number }>()
   private frames = 0
@@ -121,10 +125,11 @@ export class Receiver implements LinkSink {
   }
 
   private open(contact: Contact, envelope: SealedEnvelope): void {
-    const { store, sessions, seen } = this.parts
+    const { store, sessions, seen, forgetSeen, runtime } = this.parts
     const { msgId, sessionId, kind } = envelope
     if (store.failure) throw store.failure
-    const isRepeat = kind === 'ack' ? this.recentAcks.has(msgId) : seen.get(`${contact.peerId}/${msgId}`) !== undefined
+    const seenKey = kind === 'ack' || kind === 'rpc_response' ? undefined : `${contact.peerId}/${msgId}`
+    const isRepeat = (seenKey === undefined ? this.recentAnswers.get(msgId) : seen.get(seenKey)) !== undefined
     let opened
     try {
       const failure = this.answers.repeatedFailure(sessionId)
@@ -137,32 +142,23 @@ export class Receiver implements LinkSink {
     }
     const payload = decodePayload(kind, opened.plaintext)
     opened.keep()
-    if (payload.kind === 'ack') return this.takeAck(msgId, payload)
-    const lazily = payload.kind === 'rpc_request' || payload.kind === 'rpc_response'
-    if (!isRepeat && !this.accept(contact, envelope, payload, opened.plaintext)) return
-    this.answers.acknowledge(msgId, opened.plaintext.length, { lazily: lazily && !isRepeat })
+    if (seenKey === undefined) this.recentAnswers.set(msgId, 1)
+    if (payload.kind === 'ack') return this.parts.onAck(contact.peerId, payload.msgIds)
+    if (isRepeat) return this.answers.acknowledge(msgId, opened.plaintext.length)
+    this.accept(contact, envelope, payload, opened.plaintext)
+    if (seenKey === undefined) return
+    seen.put(seenKey, 1)
+    forgetSeen(seenKey, runtime.now() + envelope.ttlSec * SECOND + DEDUPE_SLACK_MS)
   }
 
-  private takeAck(msgId: string, ack: AckPayload): void {
-    this.recentAcks.add(msgId)
-    if (this.recentAcks.size > RECENT_ACKS) this.recentAcks.delete(this.recentAcks.values().next().value as string)
-    this.parts.onAck(this.channel.peerId, ack.msgIds)
-  }
-
-  /** Gives whether the message still needs an ack. */
-  private accept(
-    contact: Contact,
-    envelope: Heading,
-    payload: Exclude<Payload, AckPayload>,
-    plaintext: Buffer,
-  ): boolean {
-    const { seen, forgetSeen, runtime } = this.parts
-    const { msgId, ttlSec } = envelope
-    const now = runtime.now()
-    const latest = now + ttlSec * SECOND
-    const deadline = Math.min(latest, expiryOf(envelope) - this.channel.terms.clockOffsetMs)
-    if (deadline + EXPIRY_TOLERANCE_MS < now) throw new MaepError('ERR_EXPIRED', 'Its TTL had ended when it arrived.')
-
+  private accept(contact: Contact, envelope: Heading, payload: Exclude<Payload, AckPayload>, plaintext: Buffer): void {
+    const { msgId, ttlSec, kind } = envelope
+    const now = this.parts.runtime.now()
+    const deadline = Math.min(now + ttlSec * SECOND, expiryOf(envelope) - this.channel.terms.clockOffsetMs)
+    // A late response is still welcome if somebody waits for it.
+    if (deadline + EXPIRY_TOLERANCE_MS < now && kind !== 'rpc_response') {
+      throw new MaepError('ERR_EXPIRED', 'Its TTL had ended when it arrived.')
+    }
     let needsAck = true
     const withdrawAck = (): void => {
       needsAck = false
@@ -171,10 +167,8 @@ export class Receiver implements LinkSink {
     this.inOrder(envelope, payload, () => {
       this.parts.consume({ contact, msgId, payload, plaintext, via: this.channel.via, deadline, withdrawAck })
     })
-    const key = `${contact.peerId}/${msgId}`
-    seen.put(key, 1)
-    forgetSeen(key, latest + DEDUPE_SLACK_MS)
-    return needsAck
+    if (needsAck)
+      this.answers.acknowledge(msgId, plaintext.length, { lazily: kind === 'rpc_request' || kind === 'rpc_response' })
   }
 
   private inOrder({ msgId, kind }: Heading, payload: Payload, consume: () => void): void {

@@ -25,6 +25,15 @@ export interface OpenCall {
   readonly plaintext: Buffer
 }
 
+const openCallCodec = withPlaintextCodec<OpenCall>(({ from, id, method, msgId, deadline, runs }) => ({
+  from,
+  id,
+  method,
+  msgId,
+  deadline,
+  runs,
+}))
+
 /** Tells the id 7 from the id "7", as JSON-RPC does. */
 export function callKey(from: string, id: RpcId): string {
   return `${from}/${JSON.stringify(id)}`
@@ -38,8 +47,8 @@ export class CallLog {
   private readonly forget: Plan
 
   constructor(store: Store, schedule: Schedule) {
-    this.open = new Table(store, 'open-call', { sealed: true, codec: withPlaintextCodec() })
-    this.responses = new Table(store, 'response', { sealed: true, codec: withPlaintextCodec() })
+    this.open = new Table(store, 'open-call', { sealed: true, codec: openCallCodec })
+    this.responses = new Table(store, 'response', { sealed: true, codec: withPlaintextCodec(() => ({})) })
     this.quota = new Quota(store, 'open-call-usage', OPEN_CALLS_PER_CONTACT)
     this.forget = schedule.retention(this.responses)
   }

@@ -28,8 +28,8 @@ interface Job {
   /** The call itself is on disk. */
   stored: boolean
   /** Its outcome is in a batch that has not been committed yet. */
-  closing?: boolean
-  stopTimer: Cancel
+  closing: boolean
+  stopTimer?: Cancel
   withdrawAck?: () => void
 }
 
@@ -44,6 +44,8 @@ interface Run {
 export class Callee {
   private readonly log: CallLog
   private readonly jobs = new Map<string, Job>()
+  /** Every open call on disk has a job. */
+  private resumed = false
 
   constructor(
     private readonly parts: {
@@ -72,10 +74,12 @@ export class Callee {
 
   /** Takes up the calls that the disk holds. */
   async resume(): Promise<void> {
+    this.resumed = false
     for await (const [key] of this.log.all()) {
       const call = this.log.get(key)
       if (call && !this.jobs.has(key)) this.track(key, call).stored = true
     }
+    this.resumed = true
     this.each((job) => {
       if (this.log.get(job.key)) this.advance(job)
       else this.untrack(job)
@@ -98,7 +102,7 @@ export class Callee {
     if (!handlers.allows(contact, method)) return answer({ error: notAllowed(method) })
 
     const key = callKey(from, id)
-    const running = this.jobs.get(key) ?? this.adopt(key)
+    const running = this.jobs.get(key) ?? (this.resumed ? undefined : this.adopt(key))
     if (running) return this.extend(running, deadline)
     const response = this.log.responseTo(key)
     if (response) return this.respond(from, deadline, response)
@@ -141,14 +145,23 @@ export class Callee {
   }
 
   private track(key: string, call: OpenCall): Job {
-    const job: Job = { key, call, stored: false, stopTimer: () => {} }
+    const job: Job = {
+      key,
+      call,
+      run: undefined,
+      outcome: undefined,
+      stored: false,
+      closing: false,
+      stopTimer: undefined,
+      withdrawAck: undefined,
+    }
     this.jobs.set(key, job)
     this.watchDeadline(job)
     return job
   }
 
   private untrack(job: Job): void {
-    job.stopTimer()
+    job.stopTimer?.()
     if (this.jobs.get(job.key) === job) this.jobs.delete(job.key)
   }
 
@@ -168,10 +181,10 @@ export class Callee {
 
   private watchDeadline(job: Job): void {
     const { runtime } = this.parts
-    job.stopTimer()
-    job.stopTimer = runtime.after(Math.max(0, job.call.deadline - runtime.now()), () =>
-      this.finish(job, { error: tooLate(job) }),
-    )
+    job.stopTimer?.()
+    // Node keeps a list for each distinct delay, so whole seconds are much cheaper.
+    const delayMs = Math.max(0, Math.ceil((job.call.deadline - runtime.now()) / SECOND) * SECOND)
+    job.stopTimer = runtime.after(delayMs, () => this.finish(job, { error: tooLate(job) }))
   }
 
   /** Takes a job its next step, if it can take one. */
@@ -234,7 +247,7 @@ export class Callee {
   private finish(job: Job, outcome: Outcome): void {
     if (job.outcome) return
     job.outcome = outcome
-    job.stopTimer()
+    job.stopTimer?.()
     if ('error' in outcome) interrupt(job, outcome.error)
     this.commitOutcome(job, outcome)
   }

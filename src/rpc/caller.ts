@@ -32,8 +32,8 @@ interface Waiter {
 export class Caller {
   /** By the `msg_id` of the request. */
   private readonly waiters = new Map<string, Waiter>()
-  /** The requests that wait for each `peer/rpc.id`. Only an idempotency key makes it more than one. */
-  private readonly requests = new Map<string, string[]>()
+  /** The requests that wait for each `rpc.id` of an idempotency key. Any other id is its request's `msg_id`. */
+  private readonly keyed = new Map<string, Set<string>>()
 
   constructor(
     private readonly parts: { store: Store; contacts: Contacts; delivery: Delivery; outbox: Outbox; runtime: Runtime },
@@ -81,18 +81,16 @@ export class Caller {
   }
 
   private wait(msgId: string, waiter: Waiter): void {
-    const key = `${waiter.peerId}/${waiter.rpcId}`
+    const { rpcId } = waiter
     this.waiters.set(msgId, waiter)
-    this.requests.set(key, [...(this.requests.get(key) ?? []), msgId])
+    if (rpcId !== msgId) this.keyed.set(rpcId, (this.keyed.get(rpcId) ?? new Set<string>()).add(msgId))
   }
 
   private settle(msgId: string, outcome: Outcome): void {
     const waiter = this.waiters.get(msgId)
     if (!waiter) return
-    const key = `${waiter.peerId}/${waiter.rpcId}`
-    const others = this.requests.get(key)?.filter((other) => other !== msgId) ?? []
-    if (others.length > 0) this.requests.set(key, others)
-    else this.requests.delete(key)
+    const sharers = this.keyed.get(waiter.rpcId)
+    if (sharers?.delete(msgId) && sharers.size === 0) this.keyed.delete(waiter.rpcId)
     this.waiters.delete(msgId)
     waiter.settle(outcome)
   }
@@ -106,7 +104,9 @@ export class Caller {
   private onResponse(peerId: string, { id, inReplyTo, outcome }: ResponsePayload): void {
     const { outbox } = this.parts
     if (inReplyTo !== undefined) outbox.markDelivered(inReplyTo, peerId)
-    for (const msgId of this.requests.get(`${peerId}/${id}`) ?? []) {
+    if (typeof id !== 'string') return
+    for (const msgId of this.keyed.get(id) ?? [id]) {
+      if (this.waiters.get(msgId)?.peerId !== peerId) continue
       if (msgId !== inReplyTo) outbox.markDelivered(msgId, peerId)
       this.settle(msgId, outcome)
     }

@@ -28,6 +28,7 @@ const EMPTY: Roster = { ids: [], retired: [] }
 /** The stored sessions of each peer. As in Signal's Sesame, we write in the session that last received. */
 export class SessionBook {
   private readonly rosters: Table<Roster>
+  /** By session id, which follows from both identities and so is no other peer's. */
   private readonly sessions: Table<Session>
   private readonly skipped: Table<SkippedKeys>
   private readonly planAgeing: Plan
@@ -40,7 +41,7 @@ export class SessionBook {
     this.rosters = new Table(store, 'session-roster', { cache: 1024 })
     this.sessions = new Table(store, 'session', { sealed: true, codec: sessionCodec, cache: 1024 })
     this.skipped = new Table(store, 'skipped-keys', { sealed: true, codec: skippedKeysCodec, cache: 256 })
-    this.planAgeing = schedule.task('age skipped keys', (key) => this.age(key), HOUR)
+    this.planAgeing = schedule.task('age skipped keys', (sessionId) => this.age(sessionId), HOUR)
   }
 
   roster(peerId: string): Roster {
@@ -50,29 +51,31 @@ export class SessionBook {
   /** For writing, which needs no skipped keys. */
   active(peerId: string): Session | undefined {
     const { active } = this.roster(peerId)
-    return active === undefined ? undefined : this.sessions.get(`${peerId}/${active}`)
+    return active === undefined ? undefined : this.sessions.get(active)
   }
 
   /** For reading. */
   withSkippedKeys(peerId: string, sessionId: string): Session | undefined {
     if (!this.roster(peerId).ids.includes(sessionId)) return undefined
-    const key = `${peerId}/${sessionId}`
-    const session = this.sessions.get(key) as Session
-    const skipped = this.skipped.get(key) ?? NO_SKIPPED_KEYS
+    const session = this.sessions.get(sessionId) as Session
+    const skipped = this.skipped.get(sessionId) ?? NO_SKIPPED_KEYS
     return session.ratchet.skipped === skipped ? session : { ...session, ratchet: { ...session.ratchet, skipped } }
   }
 
   saveAfterWriting(peerId: string, session: Session): void {
-    this.sessions.put(`${peerId}/${session.id}`, session)
+    this.sessions.put(session.id, session)
     this.activate(peerId, session.id)
   }
 
   saveAfterReading(peerId: string, session: Session): void {
-    const key = `${peerId}/${session.id}`
-    const before = this.skipped.get(key) ?? NO_SKIPPED_KEYS
+    const before = this.skipped.get(session.id) ?? NO_SKIPPED_KEYS
     const { skipped } = session.ratchet
-    if (skipped !== before) this.saveSkipped(key, skipped, before.size === 0)
-    this.saveAfterWriting(peerId, { ...session, ratchet: { ...session.ratchet, skipped: NO_SKIPPED_KEYS } })
+    if (skipped !== before) this.saveSkipped(session.id, skipped, before.size === 0)
+    const hasNone = skipped === NO_SKIPPED_KEYS
+    this.saveAfterWriting(
+      peerId,
+      hasNone ? session : { ...session, ratchet: { ...session.ratchet, skipped: NO_SKIPPED_KEYS } },
+    )
   }
 
   /** Never falls back to an older session: only a new one is sure to work. */
@@ -86,7 +89,7 @@ export class SessionBook {
   }
 
   dropAll(peerId: string): void {
-    for (const id of this.roster(peerId).ids) this.drop(peerId, id)
+    for (const id of this.roster(peerId).ids) this.drop(id)
     this.rosters.delete(peerId)
   }
 
@@ -98,24 +101,24 @@ export class SessionBook {
     const roster = this.roster(peerId)
     if (roster.active === sessionId || roster.retired.includes(sessionId)) return
     const ids = [sessionId, ...roster.ids.filter((id) => id !== sessionId)]
-    for (const id of ids.splice(MAX_SESSIONS_PER_PEER)) this.drop(peerId, id)
+    for (const id of ids.splice(MAX_SESSIONS_PER_PEER)) this.drop(id)
     this.rosters.put(peerId, { active: sessionId, ids, retired: roster.retired.filter((id) => ids.includes(id)) })
   }
 
-  private drop(peerId: string, sessionId: string): void {
-    this.sessions.delete(`${peerId}/${sessionId}`)
-    this.skipped.delete(`${peerId}/${sessionId}`)
+  private drop(sessionId: string): void {
+    this.sessions.delete(sessionId)
+    this.skipped.delete(sessionId)
   }
 
-  private saveSkipped(key: string, skipped: SkippedKeys, needsPlan: boolean): void {
+  private saveSkipped(sessionId: string, skipped: SkippedKeys, needsPlan: boolean): void {
     const [oldest] = skipped.values()
-    if (!oldest) return this.skipped.delete(key)
-    this.skipped.put(key, skipped)
-    if (needsPlan) this.planAgeing(key, oldest.skippedAt + MAX_SKIPPED_KEY_AGE_MS)
+    if (!oldest) return this.skipped.delete(sessionId)
+    this.skipped.put(sessionId, skipped)
+    if (needsPlan) this.planAgeing(sessionId, oldest.skippedAt + MAX_SKIPPED_KEY_AGE_MS)
   }
 
-  private age(key: string): void {
-    const skipped = this.skipped.get(key)
-    if (skipped) this.saveSkipped(key, withoutAged(skipped, this.clock.now()), true)
+  private age(sessionId: string): void {
+    const skipped = this.skipped.get(sessionId)
+    if (skipped) this.saveSkipped(sessionId, withoutAged(skipped, this.clock.now()), true)
   }
 }

@@ -78,7 +78,12 @@ export class Sessions {
         ),
       runtime.random,
     )
-    this.book.saveAfterWriting(contact.peerId, { ...session, ratchet })
+    this.book.saveAfterWriting(contact.peerId, {
+      id: session.id,
+      associatedData: session.associatedData,
+      ratchet,
+      prekey: session.prekey,
+    })
     return { frame: encodeSealed(clear, ciphertext, signed ? identity.key.sign : undefined), sessionId: session.id }
   }
 
@@ -91,7 +96,12 @@ export class Sessions {
     const now = this.parts.runtime.now()
     const { ratchet, plaintext } = decrypt(session.ratchet, envelope, associatedData(session, envelope.clear), now)
     const keep = (): void => {
-      this.book.saveAfterReading(contact.peerId, { id: sessionId, associatedData: session.associatedData, ratchet })
+      this.book.saveAfterReading(contact.peerId, {
+        id: sessionId,
+        associatedData: session.associatedData,
+        ratchet,
+        prekey: undefined,
+      })
       if (known || !prekey) return
       this.handshakes.confirm(sessionId, prekey)
       if (prekey.oneTimePrekeyId !== undefined) this.oneTimePrekeySpent.emit(contact)

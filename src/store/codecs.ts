@@ -10,10 +10,19 @@ export function jsonCodec<Value>(): Codec<Value> {
   }
 }
 
-/** A line of JSON and then `plaintext` as it is, which saves escaping and parsing a payload again. */
-export function withPlaintextCodec<Value extends { plaintext: Buffer }>(): Codec<Value> {
+/** A line of JSON with the fields that `headOf` picks, and then `plaintext` as it is, which saves escaping it. */
+export function withPlaintextCodec<Value extends { plaintext: Buffer }>(
+  headOf: (value: Value) => Omit<Value, 'plaintext'>,
+): Codec<Value> {
   return {
-    encode: ({ plaintext, ...head }) => Buffer.concat([Buffer.from(`${JSON.stringify(head)}\n`), plaintext]),
+    encode(value) {
+      const head = `${JSON.stringify(headOf(value))}\n`
+      const headBytes = Buffer.byteLength(head)
+      const bytes = Buffer.allocUnsafe(headBytes + value.plaintext.length)
+      bytes.write(head)
+      bytes.set(value.plaintext, headBytes)
+      return bytes
+    },
     decode(bytes) {
       const lineEnd = bytes.indexOf(0x0a)
       const value = JSON.parse(bytes.toString('utf8', 0, lineEnd)) as Value
@@ -22,8 +31,6 @@ export function withPlaintextCodec<Value extends { plaintext: Buffer }>(): Codec
     },
   }
 }
-
-export const bytesCodec: Codec<Buffer> = { encode: (bytes) => bytes, decode: (bytes) => bytes }
 
 /** A number as a key that sorts like the number. */
 export function sortable(count: number): string {

@@ -8,15 +8,15 @@ import type { Disk, Row, Scan } from './disk.js'
 
 const RECOVERY_INTERVAL_MS = SECOND
 
-/** A value that waits in a batch. It is encoded once, at the commit, however often it was replaced before. */
-export interface Staged {
-  value: unknown
-  encoder: { encode(key: string, value: unknown): Buffer }
+/** What a batch needs of a table. A row is encoded once, at the commit, however often it was replaced before. */
+export interface Encoder {
+  readonly prefix: string
+  encode(rowKey: string, value: unknown): Buffer
 }
 
 class Batch {
-  /** Null deletes the row. */
-  readonly rows = new Map<string, Staged | null>()
+  /** By prefix. Null deletes a row. */
+  readonly tables = new Map<string, { encoder: Encoder; rows: Map<string, unknown> }>()
   readonly finishers: (() => void)[] = []
   readonly effects: (() => void)[] = []
   readonly done = Promise.withResolvers<void>()
@@ -24,6 +24,17 @@ class Batch {
   constructor() {
     // Not every batch has somebody waiting for it.
     this.done.promise.catch(() => {})
+  }
+
+  encode(): [string, Buffer | undefined][] {
+    const changes: [string, Buffer | undefined][] = []
+    for (const { encoder, rows } of this.tables.values()) {
+      rows.forEach((value, key) => {
+        const rowKey = encoder.prefix + key
+        changes.push([rowKey, value === null ? undefined : encoder.encode(rowKey, value)])
+      })
+    }
+    return changes
   }
 }
 
@@ -59,19 +70,17 @@ export class Store {
     return this.refusal
   }
 
-  /** How many changes wait for the next commit. */
-  get backlog(): number {
-    return this.open?.rows.size ?? 0
-  }
-
   /** The uncommitted value of a row: null if it was deleted, undefined if it has none. */
-  staged(key: string): Staged | null | undefined {
-    const staged = this.open?.rows.get(key)
-    return staged !== undefined ? staged : this.syncing?.rows.get(key)
+  staged({ prefix }: Encoder, key: string): unknown {
+    const staged = this.open?.tables.get(prefix)?.rows.get(key)
+    return staged !== undefined ? staged : this.syncing?.tables.get(prefix)?.rows.get(key)
   }
 
-  stage(key: string, value: Staged | null): void {
-    this.batch().rows.set(key, value)
+  stage(encoder: Encoder, key: string, value: unknown): void {
+    const { tables } = this.batch()
+    let table = tables.get(encoder.prefix)
+    if (!table) tables.set(encoder.prefix, (table = { encoder, rows: new Map() }))
+    table.rows.set(key, value)
   }
 
   read(key: string): Buffer | undefined {
@@ -154,8 +163,7 @@ export class Store {
     this.open = undefined
     this.syncing = batch
     try {
-      const changes: [string, Buffer | undefined][] = []
-      for (const [key, staged] of batch.rows) changes.push([key, staged?.encoder.encode(key, staged.value)])
+      const changes = batch.encode()
       if (changes.length > 0) await this.disk.write(changes)
     } catch (error) {
       return this.fail(error)

@@ -1,3 +1,4 @@
+import { Recent } from '../runtime/recent.js'
 import { MaepError } from '../wire/errors.js'
 import { MIB } from '../wire/limits.js'
 import { jsonCodec, type Codec } from './codecs.js'
@@ -16,7 +17,7 @@ export interface TableOptions<Value> {
   /** Encrypts each value under the storage key. Keys stay readable, so they must hold nothing private. */
   sealed?: boolean
   codec?: Codec<Value>
-  /** How many decoded rows to keep in memory. */
+  /** How many decoded rows to keep in memory, at least. */
   cache?: number
 }
 
@@ -30,9 +31,10 @@ export interface PageOptions {
 
 /** Typed rows under one name. Values are shared between readers, so they are replaced and never changed. */
 export class Table<Value> {
-  private readonly prefix: string
+  readonly prefix: string
   private readonly codec: Codec<Value>
-  private readonly cache?: Map<string, Value | undefined>
+  /** Null is a row that is known not to exist. */
+  private readonly cache?: Recent<Value | null>
 
   constructor(
     private readonly store: Store,
@@ -42,7 +44,7 @@ export class Table<Value> {
     this.prefix = `${options.sealed ? 's' : 'p'}/${name}/`
     this.codec = options.codec ?? jsonCodec()
     if (options.cache) {
-      this.cache = new Map()
+      this.cache = new Recent(options.cache)
       store.rolledBack.on(() => this.cache?.clear())
     }
   }
@@ -50,24 +52,24 @@ export class Table<Value> {
   /** Sees uncommitted changes too. */
   get(key: string): Value | undefined {
     const cached = this.cache?.get(key)
-    if (cached !== undefined || this.cache?.has(key)) return cached
+    if (cached !== undefined) return cached ?? undefined
+    const staged = this.store.staged(this, key) as Value | null | undefined
+    if (staged !== undefined) return staged ?? undefined
     const rowKey = this.prefix + key
-    const staged = this.store.staged(rowKey)
-    if (staged !== undefined) return staged?.value as Value | undefined
     const bytes = this.store.read(rowKey)
     const value = bytes && this.decode(rowKey, bytes)
-    this.remember(key, value)
+    this.cache?.set(key, value ?? null)
     return value
   }
 
   put(key: string, value: Value): void {
-    this.store.stage(this.prefix + key, { value, encoder: this })
-    this.remember(key, value)
+    this.store.stage(this, key, value)
+    this.cache?.set(key, value)
   }
 
   delete(key: string): void {
-    this.store.stage(this.prefix + key, null)
-    this.remember(key, undefined)
+    this.store.stage(this, key, null)
+    this.cache?.set(key, null)
   }
 
   /** Committed rows in key order. A page is bounded in bytes as well, so only an empty one marks the end. */
@@ -97,11 +99,5 @@ export class Table<Value> {
     const bytes = this.options.sealed ? this.store.vault.open(rowKey, stored) : stored
     if (!bytes) throw new MaepError('ERR_STORE_FORMAT', `The row ${rowKey} is damaged. Restore a backup.`)
     return this.codec.decode(bytes)
-  }
-
-  private remember(key: string, value: Value | undefined): void {
-    if (!this.cache) return
-    this.cache.set(key, value)
-    if (this.cache.size > (this.options.cache ?? 0)) this.cache.delete(this.cache.keys().next().value as string)
   }
 }

@@ -2,15 +2,16 @@ import { AEAD_OVERHEAD_BYTES, KEY_BYTES, SIGNATURE_BYTES } from '../crypto/sizes
 import { toBase64url } from './base64url.js'
 import { MaepError } from './errors.js'
 import { Fields, formatTime, isIdentifier } from './fields.js'
-import { canonicalJson, signingInput } from './jcs.js'
+import { canonicalJson, quote, signingInput } from './jcs.js'
 import { MAX_IDS_PER_ANSWER, MAX_PLAINTEXT_BYTES, MAX_TTL_SEC } from './limits.js'
-import type { ProfileObject, ProfileValue } from './strict-json.js'
+import type { ProfileValue } from './strict-json.js'
 
 export const KINDS = ['rpc_request', 'rpc_response', 'event', 'ack', 'key_update'] as const
 export type Kind = (typeof KINDS)[number]
 
 const VERSION = 2
 const SIGNATURE_PURPOSE = 'maep-envelope-v2'
+const NOT_CLEAR = ['ciphertext', 'sig']
 const MAX_COUNTER = 2 ** 32 - 1
 
 /** What every envelope says about itself. These stay the same each time that a message is sealed. */
@@ -65,17 +66,20 @@ export interface RefusalEnvelope extends Heading {
 
 export type Sign = (message: Uint8Array) => Uint8Array
 
+/** The canonical form, written out: every message needs it, and its shape is known. */
 export function clearFields(heading: Heading, { sessionId, header, prekey }: SessionHeaders): string {
-  return canonicalJson({
-    ...headingFields(heading),
-    session_id: sessionId,
-    header: { dh: toBase64url(header.ratchetKey), pn: header.previousCount, n: header.index },
-    prekey: prekey && {
-      ek: toBase64url(prekey.ephemeralKey),
-      spk_id: prekey.signedPrekeyId,
-      opk_id: prekey.oneTimePrekeyId,
-    },
-  })
+  const prekeyFields = prekey && {
+    ek: toBase64url(prekey.ephemeralKey),
+    spk_id: prekey.signedPrekeyId,
+    opk_id: prekey.oneTimePrekeyId,
+  }
+  return (
+    `{"created_at":"${formatTime(heading.createdAt)}","from_peer_id":${quote(heading.from)},` +
+    `"header":{"dh":"${toBase64url(header.ratchetKey)}","n":${header.index},"pn":${header.previousCount}},` +
+    `"kind":"${heading.kind}","msg_id":${quote(heading.msgId)},` +
+    (prekeyFields ? `"prekey":${canonicalJson(prekeyFields)},` : '') +
+    `"session_id":${quote(sessionId)},"to_peer_id":${quote(heading.to)},"ttl_sec":${heading.ttlSec},"v":${VERSION}}`
+  )
 }
 
 export function encodeSealed(clear: string, ciphertext: Uint8Array, sign?: Sign): Buffer {
@@ -85,7 +89,13 @@ export function encodeSealed(clear: string, ciphertext: Uint8Array, sign?: Sign)
 
 export function encodeRefusal(heading: Heading, refusal: Refusal, sign: Sign): Buffer {
   const canonical = canonicalJson({
-    ...headingFields(heading),
+    v: VERSION,
+    msg_id: heading.msgId,
+    from_peer_id: heading.from,
+    to_peer_id: heading.to,
+    kind: heading.kind,
+    created_at: formatTime(heading.createdAt),
+    ttl_sec: heading.ttlSec,
     session_id: refusal.sessionId,
     refusal: {
       error: refusal.error.toJSON(),
@@ -117,20 +127,7 @@ export function readEnvelope(value: ProfileValue): SealedEnvelope | RefusalEnvel
 export function readSignature(value: ProfileValue): { signature: Buffer; signed: Buffer } | undefined {
   const fields = new Fields(value, 'envelope')
   if (!fields.has('sig')) return undefined
-  const { sig, ...covered } = value as ProfileObject
-  return { signature: fields.bytes('sig', SIGNATURE_BYTES), signed: signingInput(SIGNATURE_PURPOSE, covered) }
-}
-
-function headingFields(heading: Heading): ProfileObject {
-  return {
-    v: VERSION,
-    msg_id: heading.msgId,
-    from_peer_id: heading.from,
-    to_peer_id: heading.to,
-    kind: heading.kind,
-    created_at: formatTime(heading.createdAt),
-    ttl_sec: heading.ttlSec,
-  }
+  return { signature: fields.bytes('sig', SIGNATURE_BYTES), signed: signingInput(SIGNATURE_PURPOSE, value, ['sig']) }
 }
 
 function encodeSigned(canonical: string, sign: Sign | undefined): Buffer {
@@ -139,14 +136,18 @@ function encodeSigned(canonical: string, sign: Sign | undefined): Buffer {
   return Buffer.from(`${canonical.slice(0, -1)},"sig":"${toBase64url(signature)}"}`)
 }
 
-function readSealed(heading: Heading, fields: Fields): SealedEnvelope {
-  const { ciphertext: encoded, sig, ...clear } = fields.source
+function readSealed({ msgId, from, to, kind, createdAt, ttlSec }: Heading, fields: Fields): SealedEnvelope {
   const ciphertext = fields.bytes('ciphertext')
   if (ciphertext.length < AEAD_OVERHEAD_BYTES) fields.refuse('ciphertext', 'a nonce, the sealed bytes and a tag')
   assertPlaintextFits(ciphertext.length - AEAD_OVERHEAD_BYTES)
   const header = fields.object('header')
   return {
-    ...heading,
+    msgId,
+    from,
+    to,
+    kind,
+    createdAt,
+    ttlSec,
     sessionId: fields.identifier('session_id'),
     header: {
       ratchetKey: header.bytes('dh', KEY_BYTES),
@@ -155,7 +156,7 @@ function readSealed(heading: Heading, fields: Fields): SealedEnvelope {
     },
     prekey: fields.has('prekey') ? readPrekeyHeader(fields.object('prekey')) : undefined,
     ciphertext,
-    clear: canonicalJson(clear),
+    clear: canonicalJson(fields.source, NOT_CLEAR),
   }
 }
 

@@ -11,8 +11,12 @@ export function isIdentifier(value: unknown): value is string {
   return typeof value === 'string' && IDENTIFIER.test(value)
 }
 
+/** Messages that come together bear the same time, and converting one costs as much as encrypting the message. */
+let lastTime = { milliseconds: 0, text: new Date(0).toISOString() }
+
 export function formatTime(milliseconds: number): string {
-  return new Date(milliseconds).toISOString()
+  if (milliseconds !== lastTime.milliseconds) lastTime = { milliseconds, text: new Date(milliseconds).toISOString() }
+  return lastTime.text
 }
 
 /** Reads the fields of a wire object. Each refusal names the field and what was expected of it. */

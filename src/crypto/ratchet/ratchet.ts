@@ -50,7 +50,9 @@ export function encrypt(
   }
   const header = { ratchetKey: ownKey.publicKey, previousCount: state.previousCount, index: sending.index }
   const ciphertext = chacha20Poly1305.seal(messageKey(sending), plaintext, associatedData(header), random)
-  return { ratchet: { ...state, rootKey, ownKey, sending: advance(sending) }, header, ciphertext }
+  const { remoteKey, receiving, previousCount, skipped } = state
+  const ratchet = { rootKey, ownKey, remoteKey, sending: advance(sending), receiving, previousCount, skipped }
+  return { ratchet, header, ciphertext }
 }
 
 /** §3.5. `associatedData` must cover the header. */
@@ -76,7 +78,9 @@ function takeMessageKey(state: Ratchet, header: RatchetHeader, now: number): { r
   const current = isReceivingFrom(state, ratchetKey) ? state : turnToReceive(state, header, now)
   if (index < current.receiving.index) throw new MaepError('ERR_REPLAY_DETECTED', 'That message key has been used.')
   const { chain, skipped } = skipTo(index, { chain: current.receiving, ratchetKey, skipped: current.skipped }, now)
-  return { ratchet: { ...current, receiving: advance(chain), skipped }, key: messageKey(chain) }
+  const { rootKey, ownKey, remoteKey, sending, previousCount } = current
+  const ratchet = { rootKey, ownKey, remoteKey, sending, receiving: advance(chain), previousCount, skipped }
+  return { ratchet, key: messageKey(chain) }
 }
 
 type Receiving = Ratchet & { readonly receiving: Chain }

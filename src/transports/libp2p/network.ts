@@ -8,6 +8,7 @@ import type { Multiaddr } from '@multiformats/multiaddr'
 import { createLibp2p, type Libp2pOptions } from 'libp2p'
 import type { IdentityKey } from '../../crypto/identity-key.js'
 import { MIB, SECOND } from '../../wire/limits.js'
+import { noiseCrypto } from './noise-crypto.js'
 
 export const MAX_CONNECTIONS = 2048
 const STREAM_WINDOW_BYTES = 4 * MIB
@@ -29,7 +30,7 @@ export async function createNetwork(key: IdentityKey, more: Libp2pOptions = {}):
     start: false,
     privateKey: privateKeyFromRaw(key.exportSecret()),
     transports: [tcp(), ...(more.transports ?? [])],
-    connectionEncrypters: [noise()],
+    connectionEncrypters: [noise({ crypto: noiseCrypto })],
     streamMuxers: [
       yamux({
         maxInboundStreams: 128,
