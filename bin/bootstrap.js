@@ -1,12 +1,13 @@
 // Makes a clone runnable with nothing but Node: installs when the lock file has changed, then builds.
-import { execSync } from 'node:child_process'
-import { createHash } from 'node:crypto'
-import { existsSync, readFileSync, writeFileSync } from 'node:fs'
+const { execSync } = require('node:child_process')
+const { createHash } = require('node:crypto')
+const { existsSync, readFileSync, writeFileSync } = require('node:fs')
+const { join } = require('node:path')
 
-const root = new URL('..', import.meta.url)
-const stamp = new URL('node_modules/.installed-lock', root)
+const root = join(__dirname, '..')
+const stamp = join(root, 'node_modules/.installed-lock')
 const lock = createHash('sha256')
-  .update(readFileSync(new URL('package-lock.json', root)))
+  .update(readFileSync(join(root, 'package-lock.json')))
   .digest('hex')
 
 function run(command) {

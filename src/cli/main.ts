@@ -1,6 +1,6 @@
 import { Command, CommanderError } from 'commander'
 import { packageVersion } from '../node/version.js'
-import { MaepError, messageOf } from '../wire/errors.js'
+import { messageOf, type MaepError } from '../wire/errors.js'
 import { addCallCommands } from './commands/calls.js'
 import { addConfigCommands } from './commands/config.js'
 import { addContactCommands } from './commands/contacts.js'
@@ -28,10 +28,25 @@ export async function main(args: string[]): Promise<number> {
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2
     if (error instanceof ExitCode) return error.code
-    const symbol = error instanceof MaepError ? ` (${error.symbol})` : ''
-    process.stderr.write(`maepd: ${printable(messageOf(error))}${symbol}\n`)
+    process.stderr.write(`maepd: ${printable(explain(error))}\n`)
     return 1
   }
+}
+
+/** Goes by the name, because the bundled command line and the node that it loads each have a class of their own. */
+function explain(error: unknown): string {
+  if (!(error instanceof Error) || error.name !== 'MaepError') return messageOf(error)
+  const { details, symbol } = error as MaepError
+  return `${details} (${symbol})`
+}
+
+/** It quotes the arguments, which may have been pasted from anywhere. */
+function usageError(text: string): string {
+  return text
+    .replace(/^error:/, 'maepd:')
+    .split('\n')
+    .map(printable)
+    .join('\n')
 }
 
 function buildProgram(): Command {
@@ -41,7 +56,7 @@ function buildProgram(): Command {
     .option('--json', 'print one JSON value, or one to a line for a stream')
     .version(packageVersion())
     .configureHelp({ showGlobalOptions: true })
-    .configureOutput({ outputError: (text, write) => write(text.replace(/^error:/, 'maepd:')) })
+    .configureOutput({ outputError: (text, write) => write(usageError(text)) })
     .showHelpAfterError('Add --help to see the usage.')
     .addHelpText('after', FIRST_STEPS)
     .exitOverride()

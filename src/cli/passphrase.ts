@@ -18,7 +18,10 @@ export const storePassphrase = (file?: string): PassphraseSource => ({
 export async function givenPassphrase({ file, variable }: PassphraseSource): Promise<string | undefined> {
   const given = file === undefined ? process.env[variable] || undefined : await readText(file)
   // Space around it is an editor's doing, and must not lock its owner out.
-  return given?.trim()
+  const passphrase = given?.trim()
+  if (passphrase === '')
+    throw new MaepError('ERR_PASSPHRASE', `${file ?? variable} is empty. Put the passphrase in it.`)
+  return passphrase
 }
 
 /** As given, or else asked for. A new one is asked for twice. */
@@ -48,7 +51,7 @@ async function ask(question: string): Promise<string> {
   process.stderr.write(question)
   try {
     for await (const line of lines) return line.trim()
-    throw new MaepError('ERR_CANCELLED', 'No passphrase was given.')
+    throw new MaepError('ERR_CANCELLED', 'No passphrase was given. Nothing was changed.')
   } finally {
     lines.close()
     process.stderr.write('\n')

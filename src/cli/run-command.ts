@@ -1,5 +1,5 @@
 import { spawn } from 'node:child_process'
-import { accessSync, constants } from 'node:fs'
+import { accessSync, constants, statSync } from 'node:fs'
 import { delimiter, resolve, sep } from 'node:path'
 import { hasSymbol, MaepError } from '../wire/errors.js'
 import { parseJson, stringifyJson } from '../wire/exact-json.js'
@@ -21,7 +21,7 @@ export function assertRunnable(program: string): void {
   const runnable = folders.some((folder) => {
     try {
       accessSync(resolve(folder, program), constants.X_OK)
-      return true
+      return statSync(resolve(folder, program)).isFile()
     } catch {
       return false
     }

@@ -40,7 +40,7 @@ export function addCallCommands(program: Command, context: Context): void {
     .option('--timeout <time>', 'how long to wait (default: 30s)', milliseconds)
     .option('--key <key>', 'an idempotency key: calling again with it gives the stored answer')
     .action(async (to: string, method: string, text: string | undefined, flags: { timeout?: number; key?: string }) => {
-      const params = text === undefined ? undefined : await jsonOrStdin(text, 'The params')
+      const params = text === undefined ? undefined : await jsonOrStdin(text, 'PARAMS')
       const request = { to, method, params, timeout_ms: flags.timeout ?? CALL_TIMEOUT_MS, idempotency_key: flags.key }
       await context.show('peer.call', request, jsonLine)
     })
@@ -54,6 +54,7 @@ export function addCallCommands(program: Command, context: Context): void {
     .requiredOption('--allow <peer...>', 'who may call it; "contacts" for every contact')
     .option('--concurrency <count>', 'how many commands may run at once', count, 8)
     .addHelpText('after', SERVE_HELP)
+    .showHelpAfterError('Put "--" before the command, as in: maepd serve sum --allow bob -- jq ".a + .b"')
     .action(async (method: string, command: [string, ...string[]], flags: { allow: string[]; concurrency: number }) => {
       const { serve } = await import('../serve.js')
       await serve(context, { method, command, ...flags })

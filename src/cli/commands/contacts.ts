@@ -74,7 +74,7 @@ function addContactsCommand(contacts: Command, context: Context): void {
     .action(async (file: string, { name }: Named) =>
       context.show(
         'contacts.import',
-        { card: await readText(file), name },
+        { card: withoutCodeFence(await readText(file)), name },
         (contact) => `Imported ${contact.name}.\n${describe(contact)}`,
       ),
     )
@@ -124,6 +124,11 @@ function addContactsCommand(contacts: Command, context: Context): void {
     .command('remove <peer>')
     .description('forget a contact; its messages stay in the inbox')
     .action((peer: string) => context.show('contacts.remove', { peer }, ({ name }) => `${name} is removed.`))
+}
+
+/** A card that was copied from a chat comes in one. */
+function withoutCodeFence(text: string): string {
+  return /^```\w*\r?\n([^]*)```$/.exec(text.trim())?.[1] ?? text
 }
 
 function describe(contact: Contact): string {

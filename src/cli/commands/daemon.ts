@@ -78,7 +78,7 @@ function describeStatus(status: Status): string {
     ['outbox', `${counted(status.outbox, 'message')} to deliver`],
     ['storage', status.storage_error],
   ])
-  return `maepd ${status.version} has been running in ${printable(status.home ?? '')} since ${shortTime(status.started_at)} (pid ${status.pid}).\n${details}`
+  return `maepd ${status.version} is running in ${printable(status.home ?? '')} (pid ${status.pid}, since ${shortTime(status.started_at)}).\n${details}`
 }
 
 function describeIdentity(status: Status): string {
