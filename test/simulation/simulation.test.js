@@ -27,6 +27,16 @@ function commitLate(table) {
   }
 }
 
+/** Lets the wait for a commit that follows each send end at once. */
+function answerSendsEarly({ mail, store }) {
+  const send = mail.send.bind(mail)
+  mail.send = (...letter) => {
+    const entry = send(...letter)
+    store.committed = async () => void delete store.committed
+    return entry
+  }
+}
+
 describe('the simulation', () => {
   it('finds every promise kept, through every kind of fault', async () => {
     const seen = new Set()
@@ -50,11 +60,7 @@ describe('the simulation', () => {
     ['acks leave before their commit', releaseEarly('ack'), /never on the recipient's disk/],
     ['the dedupe record is committed after the inbox row', commitLate('seen'), /stored twice/],
     ['the inbox row is committed after the ack', commitLate('inbox'), /never on the recipient's disk/],
-    [
-      'a send is answered before its commit',
-      ({ store }) => (store.committed = async () => {}),
-      /stuck or was given up: unknown/,
-    ],
+    ['a send is answered before its commit', answerSendsEarly, /stuck or was given up: unknown/],
   ]
   for (const [what, sabotage, symptom] of sabotages) {
     it(`fails when ${what}`, async () => {
