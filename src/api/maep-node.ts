@@ -2,6 +2,7 @@ import type { SignedCard } from '../contacts/card.js'
 import type { InboxMessage } from '../delivery/inbox.js'
 import type { NodeEvent } from '../node/events.js'
 import type { Invocation } from '../rpc/handlers.js'
+import { MaepError } from '../wire/errors.js'
 import type { Endpoint } from './endpoint.js'
 import type { MethodName, ParamsOf, ResultOf, SubscriptionName } from './table.js'
 
@@ -121,12 +122,13 @@ export class MaepNode {
   }
 
   /** Serves a method to the contacts in `allow`, which may also name the guest of an open invite. */
-  handle<Params = AnyJson>(
+  async handle<Params = AnyJson>(
     method: string,
     handler: (call: Call<Params>) => unknown,
     options: { allow: string[] | 'contacts' },
   ): Promise<void> {
-    return this.endpoint.register({ method, allow: options?.allow }, handler as (call: Invocation) => unknown)
+    if (typeof handler !== 'function') throw new MaepError('ERR_INVALID_PARAMS', 'The handler must be a function.')
+    await this.endpoint.register({ method, allow: options?.allow }, handler as (call: Invocation) => unknown)
   }
 
   async unhandle(method: string): Promise<void> {
