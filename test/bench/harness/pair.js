@@ -1,0 +1,44 @@
+import { newHome, runDaemon } from './homes.js'
+import { interleave } from './sampling.js'
+import { profileFlags, startWorker } from './worker.js'
+
+export const LABELS = {
+  embedded: 'maepd embedded',
+  sockets: 'maepd through both sockets',
+  http: 'JSON-RPC over node:http',
+  fetch: 'JSON-RPC over fetch',
+  hyperswarm: '@hyperswarm/rpc',
+  libp2p: 'bare libp2p echo',
+}
+
+/** A contender's server and client, each in a process of its own, and connected. */
+export async function startPair(contender, options, row) {
+  const ours = contender === 'embedded' || contender === 'sockets'
+  const start = async (side) => {
+    const name = `${row}-${contender}-${side}`
+    const home = ours ? newHome(options) : undefined
+    if (contender === 'sockets') await runDaemon(home, options, `${name}-daemon`)
+    const worker = startWorker('harness/pair-side.js', profileFlags(ours && options.profile, name))
+    await worker('load', ours ? 'maepd' : contender, { home, embedded: contender === 'embedded' })
+    return worker
+  }
+  const [server, client] = [await start('server'), await start('client')]
+  await client('connect', await server('serve'))
+  return { server, client }
+}
+
+/** Gives each contender's samples of `sample(pair, contender)`, or a sentence if it does not load here. */
+export async function compare(row, contenders, options, sample) {
+  const samplers = {}
+  const absent = {}
+  for (const contender of contenders) {
+    try {
+      const pair = await startPair(contender, options, row)
+      samplers[contender] = () => sample(pair, contender)
+    } catch (error) {
+      if (error.code !== 'PEER_UNAVAILABLE') throw error
+      absent[contender] = error.message
+    }
+  }
+  return { ...(await interleave(options.rounds, samplers)), ...absent }
+}
