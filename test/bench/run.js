@@ -8,7 +8,7 @@ import { LABELS } from './harness/pair.js'
 import { installPeers } from './harness/peers.js'
 import { judge, table } from './harness/report.js'
 
-const ROWS = ['calls', 'one-way', 'latency', 'large']
+const ROWS = ['calls', 'one-way', 'latency', 'ratchet', 'large', 'idle', 'cli', 'scale']
 const CONTENDERS = Object.keys(LABELS)
 
 const listOf = (known) => (text) => {
@@ -26,6 +26,12 @@ const options = new Command('npm run bench --')
   .option('--contenders <names>', 'who runs beside node:http', listOf(CONTENDERS), CONTENDERS)
   .option('--rounds <count>', 'samples of each figure, after one warm-up', numberIn(1, 100), 5)
   .option('--seconds <seconds>', 'the length of a throughput sample', numberIn(0.1, 30), 1.5)
+  .option(
+    '--contacts <count>',
+    'the size of the scale row, rounded to fifties',
+    (text) => Math.round(numberIn(50, 5000)(text) / 50) * 50,
+    1000,
+  )
   .option('--dir <folder>', 'where the homes go: a real disk', (path) => resolve(path), tmpdir())
   .option('--profile <folder>', 'write CPU profiles of the maepd processes there', (path) => resolve(path))
   .option('--json', 'print one JSON value, with every sample')

@@ -27,18 +27,23 @@ export async function startPair(contender, options, row) {
   return { server, client }
 }
 
-/** Gives each contender's samples of `sample(pair, contender)`, or a sentence if it does not load here. */
+/** Gives each contender's samples of `sample(pair, contender)`, or a sentence if a peer's package does not work here. */
 export async function compare(row, contenders, options, sample) {
   const samplers = {}
   const absent = {}
   for (const contender of contenders) {
     try {
       const pair = await startPair(contender, options, row)
-      samplers[contender] = () => sample(pair, contender)
+      samplers[contender] = () =>
+        sample(pair, contender).catch((error) => {
+          if (contender !== 'hyperswarm') throw error
+          absent[contender] ??= `failed: ${error.message}`
+        })
     } catch (error) {
       if (error.code !== 'PEER_UNAVAILABLE') throw error
       absent[contender] = error.message
     }
   }
-  return { ...(await interleave(options.rounds, samplers)), ...absent }
+  const samples = await interleave(options.rounds, samplers)
+  return { ...samples, ...absent }
 }
