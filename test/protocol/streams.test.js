@@ -58,6 +58,25 @@ describe('streams of frames', () => {
     assert.deepEqual(await bodies(node, 2), ['largest', 'after'])
   })
 
+  it('holds back a peer that ignores the window, and loses none of its frames', async () => {
+    const { node, peer, link } = await linkedPeer()
+    const numbers = Array.from({ length: 48 }, (_, number) => number)
+    link.send(...numbers.map((number) => peer.event({ number, filler: 'x'.repeat(200_000) })))
+    assert.deepEqual(
+      (await bodies(node, 48)).map(({ number }) => number),
+      numbers,
+    )
+  })
+
+  it('ends every stream of a contact when it is revoked, and turns its next hello away', async () => {
+    const { node, peer, link } = await linkedPeer()
+    const second = await peer.openLink()
+    await second.accepted(peer.event('before'))
+    await node.request('contacts.revoke', { peer: 'peer' })
+    await eventually(() => link.ended && second.ended && peer.connection.status !== 'open')
+    assert.equal((await peer.hello()).error.message, 'ERR_UNAUTHORIZED')
+  })
+
   it('serves others while a peer has stopped reading, and goes on when it reads again', async () => {
     const { node, peer, link } = await linkedPeer()
     await link.accepted(peer.event('hello'))
