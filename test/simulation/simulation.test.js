@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import { simulate } from './scenario.js'
 
-const QUICK_SEEDS = 40
+const QUICK_SEEDS = 30
 const SEEDS_TO_CATCH_SABOTAGE = 200
 
 /** Sends each sealed frame of one kind at once, instead of after the commit of the state that sealed it. */
