@@ -20,9 +20,9 @@ function releaseEarly(kind) {
 function commitLate(table) {
   return ({ store }) => {
     const stage = store.stage.bind(store)
-    store.stage = (key, value) => {
-      if (key.includes(`/${table}/`)) store.afterCommit(() => stage(key, value))
-      else stage(key, value)
+    store.stage = (encoder, ...row) => {
+      if (encoder.name === table) store.afterCommit(() => stage(encoder, ...row))
+      else stage(encoder, ...row)
     }
   }
 }
