@@ -19,6 +19,7 @@ const INVALID = 'ERR_INVALID_CONTACT_CARD'
 /** A card has to fit a hello. */
 const MAX_CARD_BYTES = 24 * KIB
 export const MAX_ADDRESSES = 32
+export const MAX_MAILBOXES = 8
 const MAX_ADDRESS_CHARS = 512
 const UNDIALABLE = /^\/ip4\/0\.0\.0\.0\/|^\/ip6\/[0:]+\/|\/(?:tcp|udp)\/0+\//
 
@@ -33,6 +34,8 @@ export interface SignedCard {
 export interface Reachability {
   /** Multiaddrs that end in the node's peer id. */
   addresses: string[]
+  /** Multiaddrs of the relays that hold its mail while it is away, each ending in the relay's peer id. */
+  mailboxes?: string[]
 }
 
 /** What a verified card says. */
@@ -61,6 +64,7 @@ export function signCard(
     identity_pub_ed25519: toBase64url(identity.key.publicKey),
     // v1 demands an address, and a node that only dials out has none but its name.
     addresses: content.addresses.length > 0 ? content.addresses : [`/p2p/${identity.peerId}`],
+    ...(content.mailboxes?.length ? { mailboxes: content.mailboxes } : {}),
     min_supported_protocol: 1,
     max_supported_protocol: PROTOCOL_VERSION,
     issued_at: formatTime(content.issuedAt),
@@ -106,6 +110,7 @@ function verify(card: Fields, now: number): Card {
     nodeUuid: payload.identifier('node_uuid'),
     identityKey: toBase64url(identityKey),
     addresses: readAddresses(payload, peerId),
+    mailboxes: payload.has('mailboxes') ? payload.texts('mailboxes', MAX_MAILBOXES, isRelayAddress) : undefined,
     minProtocol,
     maxProtocol: payload.integer('max_supported_protocol', minProtocol, Number.MAX_SAFE_INTEGER),
     issuedAt: payload.time('issued_at'),
@@ -129,4 +134,9 @@ export function isAddressOf(peerId: string, address: string): boolean {
     address.endsWith(`/p2p/${peerId}`) &&
     !UNDIALABLE.test(address)
   )
+}
+
+export function isRelayAddress(address: string): boolean {
+  const relayId = /^\/.+\/p2p\/(\w+)$/.exec(address)?.[1]
+  return relayId !== undefined && !address.includes('/p2p-circuit') && isAddressOf(relayId, address)
 }

@@ -8,6 +8,9 @@ import type { Card } from './card.js'
 import { assertName } from './names.js'
 import { fingerprintOf, NODE_ID_PREFIX } from './peer-id.js'
 
+/** A smaller change in a clock offset is the network's doing, and not worth a write. */
+const CLOCK_NOISE_MS = 2000
+
 export type TrustState = 'tofu' | 'verified' | 'conflicted' | 'revoked'
 
 export interface Contact {
@@ -18,6 +21,8 @@ export interface Contact {
   readonly addedAt: number
   /** The highest MAEP version that it has offered in a hello. */
   readonly offeredProtocol?: number
+  /** How far its clock was ahead of ours at the last hello, for mail that comes without one. */
+  readonly clockOffsetMs?: number
 }
 
 export function identityKeyOf(contact: Contact): Buffer {
@@ -39,9 +44,13 @@ export function blockOn({ trust, name }: Contact): MaepError | undefined {
 /** Whom this node knows, and how far it trusts each. Signals fire inside the transaction that caused them. */
 export class Contacts {
   readonly cardAccepted = new Signal<[Contact]>()
+  /** Its new card has other ways to reach it. */
+  readonly moved = new Signal<[peerId: string]>()
   /** Traffic with the peer must end now: it was revoked or removed, or is in conflict. */
   readonly blocked = new Signal<[peerId: string, reason: MaepError]>()
   readonly removed = new Signal<[Contact]>()
+  /** Traffic with a peer may begin, or begin again. */
+  readonly admitted = new Signal()
   private readonly byPeerId: Table<Contact>
   private readonly byName: Table<string>
   private readonly byUuid: Table<string>
@@ -137,6 +146,7 @@ export class Contacts {
     const base = known ?? { peerId, trust: 'tofu', card, addedAt: this.runtime.now() }
     const contact = this.save({ ...base, name })
     this.audit.record(known ? 'contact.updated' : 'contact.added', peerId, name)
+    if (!known) this.admitted.emit()
     return this.acceptCard(contact, card)
   }
 
@@ -161,6 +171,12 @@ export class Contacts {
     if (version > before) this.save({ ...contact, offeredProtocol: version })
     if (version < before)
       this.audit.alert('protocol.downgrade', contact.peerId, `It offered v${before}, and now v${version}.`)
+  }
+
+  noteClockOffset(peerId: string, clockOffsetMs: number): void {
+    const contact = this.get(peerId)
+    if (!contact || Math.abs(clockOffsetMs - (contact.clockOffsetMs ?? 0)) < CLOCK_NOISE_MS) return
+    this.save({ ...contact, clockOffsetMs })
   }
 
   rename(contact: Contact, name: string): Contact {
@@ -206,6 +222,8 @@ export class Contacts {
     if (card.issuedAt < contact.card.issuedAt) return contact
     const updated = this.save({ ...contact, card })
     this.cardAccepted.emit(updated)
+    const ways = ({ addresses, mailboxes }: Card): string => JSON.stringify([addresses, mailboxes])
+    if (ways(card) !== ways(contact.card)) this.moved.emit(contact.peerId)
     return updated
   }
 
@@ -221,6 +239,7 @@ export class Contacts {
     this.audit.record(`contact.${trust}`, contact.peerId, contact.name)
     const block = blockOn(updated)
     if (block) this.blocked.emit(contact.peerId, block)
+    else if (blockOn(contact)) this.admitted.emit()
     return updated
   }
 

@@ -73,12 +73,18 @@ export class Invites {
     return { token, expiresAt }
   }
 
+  /** Cheap, so that it can go before any work on a stranger's behalf. */
+  assertKnown(secret: Buffer): Invite {
+    const invite = this.invites.get(idOf(secret))
+    if (!invite) throw unusable('is not known to the node that it names')
+    return invite
+  }
+
   /** Makes the card's owner a contact. It may come again only while it lacks our card: then our answer was lost. */
   redeem(secret: Buffer, card: Card, holdsOurCard: boolean): Contact {
     const { contacts, audit, runtime } = this.parts
     const inviteId = idOf(secret)
-    const invite = this.invites.get(inviteId)
-    if (!invite) throw unusable('is not known to the node that it names')
+    const invite = this.assertKnown(secret)
     if (invite.redeemedBy !== undefined) {
       const contact = invite.redeemedBy === card.peerId && !holdsOurCard ? contacts.active(card.peerId) : undefined
       if (!contact || invite.expiresAt <= runtime.now()) throw unusable('has already been used')

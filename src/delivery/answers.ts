@@ -1,4 +1,4 @@
-import type { Contacts } from '../contacts/contacts.js'
+import type { Contact, Contacts } from '../contacts/contacts.js'
 import type { Identity } from '../contacts/identity.js'
 import type { RateLimit } from '../runtime/rate-limit.js'
 import type { Runtime } from '../runtime/runtime.js'
@@ -7,7 +7,7 @@ import type { Prekeys } from '../sessions/prekeys.js'
 import type { Sessions } from '../sessions/sessions.js'
 import type { Store } from '../store/store.js'
 import { encodeRefusal, type Heading, type Refusal } from '../wire/envelope.js'
-import { isSessionError } from '../wire/errors.js'
+import { hasSymbol, isSessionError } from '../wire/errors.js'
 import { MAX_IDS_PER_ANSWER, MAX_TTL_SEC } from '../wire/limits.js'
 import { encodePayload } from '../wire/payload.js'
 import type { Channel } from './channel.js'
@@ -49,7 +49,7 @@ export class Answers {
     this.acks.add(msgId)
     this.ackedBytes += bytes
     const windowFilling = this.acks.size >= WINDOW_MESSAGES / 4 || this.ackedBytes >= WINDOW_BYTES / 4
-    if (!lazily || windowFilling) this.flushWithCommit()
+    if (!lazily || windowFilling || this.channel.held) this.flushWithCommit()
     else if (!this.lazyAck.pending) this.lazyAck.set(LAZY_ACK_MS)
   }
 
@@ -99,18 +99,14 @@ export class Answers {
   }
 
   private flush(): void {
-    const { store, sessions, prekeys, contacts, identity } = this.parts
+    const { store, prekeys, contacts, identity } = this.parts
     const acks = [...this.acks]
     const refusals = [...this.refusals.values()]
     this.discard()
     const contact = contacts.active(this.channel.peerId)
     if (!contact || !this.channel.open) return
 
-    const frames: Buffer[] = []
-    while (acks.length > 0) {
-      const plaintext = encodePayload({ kind: 'ack', msgIds: acks.splice(0, MAX_IDS_PER_ANSWER) })
-      frames.push(sessions.seal(contact, this.heading(), plaintext, this.channel.terms.signed).frame)
-    }
+    const frames = this.sealAcks(contact, acks)
     for (const refusal of refusals) {
       const prekeyBundle =
         isSessionError(refusal.error) && !refusal.duplicate ? prekeys.bundleFor(contact.peerId) : undefined
@@ -120,6 +116,20 @@ export class Answers {
     // With no disk, all that can be here is the refusal that says so.
     if (store.failure) send()
     else store.afterCommit(send)
+  }
+
+  private sealAcks(contact: Contact, acks: string[]): Buffer[] {
+    const frames = []
+    try {
+      while (acks.length > 0) {
+        const plaintext = encodePayload({ kind: 'ack', msgIds: acks.splice(0, MAX_IDS_PER_ANSWER) })
+        frames.push(this.parts.sessions.seal(contact, this.heading(), plaintext, this.channel.terms.signed).frame)
+      }
+    } catch (error) {
+      // Its keys allow no session in which to acknowledge. It gets its acks once it has begun one.
+      if (!hasSymbol(error, 'ERR_PREKEY_INVALID') && !hasSymbol(error, 'ERR_UNSUPPORTED_PROTOCOL')) throw error
+    }
+    return frames
   }
 
   private heading(): Heading {

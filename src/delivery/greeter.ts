@@ -17,13 +17,15 @@ import {
   UNSIGNED_ENVELOPES,
   type Hello,
 } from '../wire/hello.js'
-import { SECOND } from '../wire/limits.js'
+import { HOUR, SECOND } from '../wire/limits.js'
 import type { Terms } from './channel.js'
 import type { Transport } from './transport.js'
 
 const HELLOS_PER_PEER = { burst: 128, refillMs: SECOND / 10 }
-/** Shared by all strangers, who can make as many identities as they like. Checking a card costs two signatures. */
-const REDEMPTIONS = { burst: 256, refillMs: SECOND / 200 }
+/** For each invite, whose holder can make as many identities as it likes. Checking a card costs two signatures. */
+const REDEMPTIONS = { burst: 32, refillMs: SECOND }
+/** A downgrade is worth an alert, and not one at every hello. */
+const DOWNGRADE_ALERTS = { burst: 2, refillMs: HOUR }
 
 export interface GreeterParts {
   store: Store
@@ -47,6 +49,7 @@ export class Greeter {
   readonly cardHeld = new Signal<[Contact, issuedAt: number]>()
   private readonly helloRate: RateLimit
   private readonly redemptionRate: RateLimit
+  private readonly downgradeRate: RateLimit
   /** Invites that we are redeeming, by inviter. The inviter may dial us before we have read its answer. */
   private readonly joins = new Map<string, Promise<unknown>>()
 
@@ -56,6 +59,7 @@ export class Greeter {
   ) {
     this.helloRate = new RateLimit(parts.runtime, HELLOS_PER_PEER)
     this.redemptionRate = new RateLimit(parts.runtime, REDEMPTIONS)
+    this.downgradeRate = new RateLimit(parts.runtime, DOWNGRADE_ALERTS)
   }
 
   get capabilities(): string[] {
@@ -69,7 +73,7 @@ export class Greeter {
     try {
       if (!this.helloRate.take(peerId)) throw new MaepError('ERR_RATE_LIMITED', 'Too many hellos.')
       const theirs = decodeHello(bytes)
-      await this.joins.get(peerId)
+      if (!theirs.inviteSecret) await this.joins.get(peerId)
       const version = this.agree(peerId, theirs)
       const contact = theirs.inviteSecret ? this.redeem(peerId, theirs.inviteSecret, theirs) : contacts.active(peerId)
       if (!contact) throw new MaepError('ERR_UNAUTHORIZED', 'You are not a contact of this node.')
@@ -119,6 +123,12 @@ export class Greeter {
     }
   }
 
+  /** The terms with a contact that cannot be asked, because a third party stands between us. */
+  termsByCard({ card, clockOffsetMs = 0 }: Contact): Terms {
+    negotiate(this.ours(), { protocolMin: card.minProtocol, protocolMax: card.maxProtocol, capabilities: [] })
+    return { signed: true, clockOffsetMs }
+  }
+
   /** Holds the inviter's hellos until `join` has settled. */
   async whileJoining<Result>(peerId: string, join: Promise<Result>): Promise<Result> {
     this.joins.set(
@@ -146,12 +156,16 @@ export class Greeter {
   private agree(peerId: string, theirs: Hello): number {
     const { contacts, runtime } = this.parts
     const contact = contacts.active(peerId)
-    if (contact) runtime.run(() => contacts.noteOfferedProtocol(contact, theirs.protocolMax))
+    const isDowngrade = theirs.protocolMax < (contact?.offeredProtocol ?? 0)
+    if (contact && (!isDowngrade || this.downgradeRate.take(peerId)))
+      runtime.run(() => contacts.noteOfferedProtocol(contact, theirs.protocolMax))
     return negotiate(this.ours(), theirs)
   }
 
   private redeem(peerId: string, secret: Buffer, { card, heldCardIssuedAt }: Hello): Contact {
-    if (!this.redemptionRate.take('')) throw new MaepError('ERR_RATE_LIMITED', 'Too many invites at once. Try again.')
+    this.parts.invites.assertKnown(secret)
+    if (!this.redemptionRate.take(secret.toString('hex')))
+      throw new MaepError('ERR_RATE_LIMITED', 'That invite has been tried too often. Try again.')
     return this.parts.invites.redeem(secret, this.cardOf(peerId, card), heldCardIssuedAt !== undefined)
   }
 
@@ -167,7 +181,9 @@ export class Greeter {
     if (heldCardIssuedAt !== undefined) this.parts.runtime.run(() => this.cardHeld.emit(contact, heldCardIssuedAt))
     const mayOmitSignature =
       transport.endToEnd === true && !this.alwaysSign && capabilities.includes(UNSIGNED_ENVELOPES)
-    return { signed: !mayOmitSignature, clockOffsetMs: Math.round((time ?? ourTime) - ourTime) }
+    const clockOffsetMs = Math.round((time ?? ourTime) - ourTime)
+    this.parts.runtime.run(() => this.parts.contacts.noteClockOffset(contact.peerId, clockOffsetMs))
+    return { signed: !mayOmitSignature, clockOffsetMs }
   }
 }
 

@@ -64,11 +64,16 @@ export class Inbox {
     store.recovered.on(() => this.announce(this.lastSeq.get('') ?? 0))
   }
 
+  /** Why a message of that size would not be taken now, if it would not. */
+  refusal(from: string, bytes: number): MaepError | undefined {
+    if (this.quota.hasRoom(from, bytes)) return undefined
+    return new MaepError('ERR_RATE_LIMITED', "The recipient's inbox is full. Delivery goes on when it has been read.")
+  }
+
   add(arrival: Arrival): void {
     const { from, via, security, plaintext } = arrival
-    if (!this.quota.hasRoom(from, plaintext.length)) {
-      throw new MaepError('ERR_RATE_LIMITED', "The recipient's inbox is full. Delivery goes on when it has been read.")
-    }
+    const refusal = this.refusal(from, plaintext.length)
+    if (refusal) throw refusal
     const seq = (this.lastSeq.get('') ?? 0) + 1
     // Senders choose ids. One that copies another's must not get that message acknowledged along with its own.
     const msgId = this.byId.get(arrival.msgId) ? `${arrival.msgId}.${seq}` : arrival.msgId

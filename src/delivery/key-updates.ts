@@ -55,7 +55,7 @@ export class KeyUpdates {
       const contact = contacts.get(peerId)
       if (!contact || blockOn(contact) || this.announced.get(peerId)?.issuedAt === ownCard.issuedAt) continue
       this.announce(contact)
-      await new Promise<void>((resolve) => runtime.after(ANNOUNCEMENT_INTERVAL_MS, resolve))
+      await runtime.sleep(ANNOUNCEMENT_INTERVAL_MS)
     }
   }
 

@@ -88,12 +88,14 @@ export class Lane {
     for (let read = 0; this.cursor < next && this.hasRoom(); read++) {
       if (read === SLOTS_PER_TURN) return this.parts.runtime.soon(() => this.pump())
       const slot = outbox.queues.at(this.queue, this.cursor++)
-      if (slot) this.transmit(slot, channel)
+      if (slot && channel.held?.has(slot.msgId)) outbox.markStored(slot.msgId)
+      else if (slot) this.transmit(slot, channel)
     }
-    outbox.queues.skipTo(this.queue, this.oldest()?.[1].seq ?? this.cursor)
+    // Messages that a mailbox holds are behind the cursor, and still in the queue.
+    if (!channel.held) outbox.queues.skipTo(this.queue, this.oldest()?.[1].seq ?? this.cursor)
   }
 
-  /** A message has left the queue. An acknowledged one shows that the way is clear. */
+  /** A message needs no more sending. An acknowledged one shows that the way is clear. */
   settled(msgId: string, acknowledged: boolean): void {
     const sent = this.inFlight.get(msgId)
     if (sent) {
@@ -108,8 +110,12 @@ export class Lane {
     this.pumpBeforeCommit()
   }
 
-  carries(msgIds: readonly string[]): boolean {
-    return msgIds.some((msgId) => this.inFlight.has(msgId))
+  get isSending(): boolean {
+    return this.inFlight.size > 0
+  }
+
+  carries(msgId: string): boolean {
+    return this.inFlight.has(msgId)
   }
 
   usesSession(sessionId: string): boolean {

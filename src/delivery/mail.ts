@@ -39,8 +39,9 @@ export class Mail {
       const [key, msgId] = entry.split(' ') as [string, string]
       if (this.idempotent.get(key)?.msgId === msgId) this.idempotent.delete(key)
     })
-    parts.delivery.consume('event', ({ contact, msgId, via, plaintext }) => {
+    parts.delivery.consume('event', ({ contact, msgId, via, plaintext, remember }) => {
       parts.inbox.add({ msgId, from: contact.peerId, via, security: 'ratchet', plaintext })
+      remember()
     })
   }
 

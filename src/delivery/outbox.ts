@@ -136,6 +136,12 @@ export class Outbox {
     if (entry) this.save(entry, revised(entry, entry.state, withOutcome(entry.attempts, outcome, details)))
   }
 
+  markStored(msgId: string): void {
+    const entry = this.pending(msgId)
+    if (!entry || (entry.state === 'stored' && entry.attempts.at(-1)?.outcome !== 'sent')) return
+    this.save(entry, revised(entry, 'stored', withOutcome(entry.attempts, 'stored')))
+  }
+
   /** Takes a peer's word that it has a message of ours. A late word corrects `expired`, which only meant "no word". */
   markDelivered(msgId: string, by: string): void {
     const entry = this.get(msgId)

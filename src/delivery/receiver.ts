@@ -3,7 +3,14 @@ import { ed25519Verify } from '../crypto/primitives.js'
 import { Recent } from '../runtime/recent.js'
 import type { Plan } from '../store/schedule.js'
 import type { Table } from '../store/table.js'
-import { readEnvelope, readSignature, type Heading, type Refusal, type SealedEnvelope } from '../wire/envelope.js'
+import {
+  readEnvelope,
+  readSignature,
+  type Heading,
+  type Kind,
+  type Refusal,
+  type SealedEnvelope,
+} from '../wire/envelope.js'
 import { hasSymbol, isRecord, isSessionError, MaepError } from '../wire/errors.js'
 import { isIdentifier } from '../wire/fields.js'
 import { frameTooLarge } from '../wire/frames.js'
@@ -14,7 +21,6 @@ import { Answers, type AnswerParts } from './answers.js'
 import type { Channel } from './channel.js'
 import { forPeer } from './greeter.js'
 import { expiryOf } from './outgoing.js'
-import type { LinkSink } from './transport.js'
 
 /** A sender stops at its TTL, by its own clock. The id is kept this much longer, in case either clock is corrected. */
 const DEDUPE_SLACK_MS = DAY + HOUR
@@ -25,11 +31,8 @@ const FRAMES_PER_BATCH = 512
 const BYTES_PER_BATCH = 2 * MIB
 /** How long later messages wait behind one that was deferred, if its sender never brings it again. */
 const HOLD_MS = 10 * SECOND
-/**
- * Acks and responses are harmless to repeat, and have no record on disk. This many are remembered, so that a
- * network's repeat of one is not taken for a broken session.
- */
-const RECENT_ANSWERS = 1024
+/** Ids that have no record on disk are kept in memory, so that a network's repeat is not taken for a broken session. */
+const RECENT_IDS = 1024
 
 /** An authentic message that has not been seen before. */
 export interface Incoming<P extends Payload = Payload> {
@@ -42,6 +45,10 @@ export interface Incoming<P extends Payload = Payload> {
   deadline: number
   /** Drops its ack if that has not left yet, because a response will do the same job. */
   withdrawAck: () => void
+  /** Records its id on disk, so that a repeat is acknowledged and not consumed. What is harmless to repeat needs none. */
+  remember: () => void
+  /** Whether another message of this contact's has been remembered. */
+  hasSeen: (msgId: string) => boolean
 }
 
 export interface ReceiverParts extends AnswerParts {
@@ -50,16 +57,17 @@ export interface ReceiverParts extends AnswerParts {
   forgetSeen: Plan
   /** Stages a message, or throws before staging anything. ERR_RATE_LIMITED asks the sender to bring it again. */
   consume(incoming: Incoming<Exclude<Payload, AckPayload>>): void
+  inboxRefusal(from: string, bytes: number): MaepError | undefined
   onAck(peerId: string, msgIds: string[]): void
   onRefusal(contact: Contact, refusal: Refusal, channel: Channel): void
 }
 
 /** Reads one channel. Ratchet state, dedupe record, spent prekey and the message itself share a commit with the ack. */
-export class Receiver implements LinkSink {
+export class Receiver {
   readonly answers: Answers
-  private readonly recentAnswers = new Recent<1>(RECENT_ANSWERS)
+  private readonly recent = new Recent<1>(RECENT_IDS)
   /** For each kind, the first message that had to be deferred. Those after it wait too, which keeps their order. */
-  private readonly holds = new Map<string, { msgId: string; error: MaepError; until: number }>()
+  private readonly holds = new Map<string, { msgId: string; error: MaepError; since: number }>()
   private frames = 0
   private bytes = 0
 
@@ -72,7 +80,7 @@ export class Receiver implements LinkSink {
 
   receive(frame: Uint8Array): Promise<void> | undefined {
     if (!this.channel.open) return undefined
-    this.parts.runtime.run(() => this.read(frame))
+    this.parts.runtime.run(() => void this.read(frame))
     this.bytes += frame.length
     if (++this.frames < FRAMES_PER_BATCH && this.bytes < BYTES_PER_BATCH) return undefined
     this.frames = this.bytes = 0
@@ -84,8 +92,15 @@ export class Receiver implements LinkSink {
     return this.nextCommit()
   }
 
-  closed(): void {
-    this.channel.close()
+  /** The store has dropped what had not been committed. */
+  rollBack(): void {
+    this.answers.discard()
+    this.recent.clear()
+  }
+
+  /** Gives false for a frame that its holder should keep for now. */
+  receiveStored(frame: Uint8Array): boolean {
+    return this.channel.open && this.read(frame)
   }
 
   private async nextCommit(): Promise<void> {
@@ -93,18 +108,31 @@ export class Receiver implements LinkSink {
     await Promise.allSettled([store.committed(), new Promise<void>((resolve) => runtime.clock.soon(resolve))])
   }
 
-  private read(frame: Uint8Array): void {
+  private read(frame: Uint8Array): boolean {
     let value: ProfileValue | undefined
+    let contact: Contact | undefined
     try {
       if (frame.length > MAX_FRAME_BYTES) throw frameTooLarge(frame.length)
       value = parseStrictJson(frame)
       const envelope = readEnvelope(value)
-      const contact = this.authenticate(envelope, value)
+      contact = this.authenticate(envelope, value)
       if ('refusal' in envelope) this.parts.onRefusal(contact, envelope.refusal, this.channel)
+      else if (this.channel.held && this.mustWait(envelope)) return false
       else this.open(contact, envelope)
     } catch (thrown) {
-      this.reject(MaepError.from(thrown), value)
+      // A refusal of what a third party made up would fail the real message with that id.
+      if (contact || !this.channel.held) this.reject(MaepError.from(thrown), value)
     }
+    return true
+  }
+
+  /** Decided before opening, which would use up the key that the same bytes will need when they come again. */
+  private mustWait({ kind, from, msgId, ciphertext }: SealedEnvelope): boolean {
+    if (kind !== 'event' || this.hasSeen(msgId)) return false
+    if (this.holdOn(kind, msgId)) return true
+    const error = this.parts.inboxRefusal(from, ciphertext.length)
+    if (error) this.hold(kind, msgId, error)
+    return error !== undefined
   }
 
   private authenticate(envelope: Heading, value: ProfileValue): Contact {
@@ -125,11 +153,11 @@ export class Receiver implements LinkSink {
   }
 
   private open(contact: Contact, envelope: SealedEnvelope): void {
-    const { store, sessions, seen, forgetSeen, runtime } = this.parts
+    const { store, sessions } = this.parts
     const { msgId, sessionId, kind } = envelope
     if (store.failure) throw store.failure
-    const seenKey = kind === 'ack' || kind === 'rpc_response' ? undefined : `${contact.peerId}/${msgId}`
-    const isRepeat = (seenKey === undefined ? this.recentAnswers.get(msgId) : seen.get(seenKey)) !== undefined
+    const isRepeat =
+      this.recent.get(msgId) !== undefined || ((kind === 'event' || kind === 'rpc_request') && this.hasSeen(msgId))
     let opened
     try {
       const failure = this.answers.repeatedFailure(sessionId)
@@ -142,14 +170,15 @@ export class Receiver implements LinkSink {
     }
     const payload = decodePayload(kind, opened.plaintext)
     opened.keep()
-    if (seenKey === undefined) this.recentAnswers.set(msgId, 1)
-    if (payload.kind === 'ack') return this.parts.onAck(contact.peerId, payload.msgIds)
-    if (isRepeat) return this.answers.acknowledge(msgId, opened.plaintext.length)
-    this.accept(contact, envelope, payload, opened.plaintext)
-    if (seenKey === undefined) return
-    seen.put(seenKey, 1)
-    forgetSeen(seenKey, runtime.now() + envelope.ttlSec * SECOND + DEDUPE_SLACK_MS)
+    if (payload.kind === 'ack') {
+      this.recent.set(msgId, 1)
+      this.parts.onAck(contact.peerId, payload.msgIds)
+    } else if (isRepeat) this.answers.acknowledge(msgId, opened.plaintext.length)
+    else this.accept(contact, envelope, payload, opened.plaintext)
   }
+
+  private readonly hasSeen = (msgId: string): boolean =>
+    this.parts.seen.get(`${this.channel.peerId}/${msgId}`) !== undefined
 
   private accept(contact: Contact, envelope: Heading, payload: Exclude<Payload, AckPayload>, plaintext: Buffer): void {
     const { msgId, ttlSec, kind } = envelope
@@ -164,26 +193,48 @@ export class Receiver implements LinkSink {
       needsAck = false
       this.answers.withdraw(msgId)
     }
-    this.inOrder(envelope, payload, () => {
-      this.parts.consume({ contact, msgId, payload, plaintext, via: this.channel.via, deadline, withdrawAck })
-    })
+    let remembered = false
+    const remember = (): void => {
+      const key = `${contact.peerId}/${msgId}`
+      remembered = true
+      this.parts.seen.put(key, 1)
+      this.parts.forgetSeen(key, now + ttlSec * SECOND + DEDUPE_SLACK_MS)
+    }
+    const {
+      channel: { via },
+      hasSeen,
+    } = this
+    this.inOrder(envelope, { contact, msgId, payload, plaintext, via, deadline, withdrawAck, remember, hasSeen })
+    if (!remembered) this.recent.set(msgId, 1)
     if (needsAck)
       this.answers.acknowledge(msgId, plaintext.length, { lazily: kind === 'rpc_request' || kind === 'rpc_response' })
   }
 
-  private inOrder({ msgId, kind }: Heading, payload: Payload, consume: () => void): void {
+  private inOrder({ msgId, kind }: Heading, incoming: Incoming<Exclude<Payload, AckPayload>>): void {
+    const { payload } = incoming
     // A notification travels in another lane than the requests that share its kind.
-    if (payload.kind === 'rpc_request' && payload.id === undefined) return consume()
-    const now = this.parts.runtime.now()
-    const hold = this.holds.get(kind)
-    if (hold && hold.msgId !== msgId && Math.abs(hold.until - now) <= HOLD_MS && now < hold.until) throw hold.error
-    if (hold) this.holds.delete(kind)
+    if (payload.kind === 'rpc_request' && payload.id === undefined) return this.parts.consume(incoming)
+    const held = this.holdOn(kind, msgId)
+    if (held) throw held
     try {
-      consume()
+      this.parts.consume(incoming)
     } catch (error) {
-      if (hasSymbol(error, 'ERR_RATE_LIMITED')) this.holds.set(kind, { msgId, error, until: now + HOLD_MS })
+      if (hasSymbol(error, 'ERR_RATE_LIMITED')) this.hold(kind, msgId, error)
       throw error
     }
+  }
+
+  private hold(kind: Kind, msgId: string, error: MaepError): void {
+    this.holds.set(kind, { msgId, error, since: this.parts.runtime.now() })
+  }
+
+  /** Why a message has to wait behind an earlier one, if it has to. */
+  private holdOn(kind: Kind, msgId: string): MaepError | undefined {
+    const hold = this.holds.get(kind)
+    if (!hold) return undefined
+    if (hold.msgId !== msgId && Math.abs(this.parts.runtime.now() - hold.since) < HOLD_MS) return hold.error
+    this.holds.delete(kind)
+    return undefined
   }
 
   private reject(error: MaepError, value: ProfileValue | undefined): void {

@@ -1,36 +1,28 @@
 import type { Contact } from '../contacts/contacts.js'
-import { Timer } from '../runtime/timer.js'
-import { hasSymbol, messageOf, type MaepError } from '../wire/errors.js'
-import { MAX_STREAMS_PER_PEER, MINUTE } from '../wire/limits.js'
+import type { Refusal } from '../wire/envelope.js'
+import { isSessionError, MaepError } from '../wire/errors.js'
+import { MAX_STREAMS_PER_PEER } from '../wire/limits.js'
 import type { Channel } from './channel.js'
+import { Dialer, type DialerParts, type Dialling } from './dialer.js'
 import { Lane, type Carrier, type LaneParts } from './lane.js'
-import { LANES, type LaneName } from './outgoing.js'
-import { MIN_BACKOFF_MS, redialDelayMs } from './retry.js'
-import type { Transport } from './transport.js'
+import { LANES, type Attempt, type LaneName, type Outgoing } from './outgoing.js'
 
-/** How often a peer that is in use over a second choice is tried over the better ones. */
-const RETURN_INTERVAL_MS = MINUTE / 2
+/** Answers to stored mail that may wait for a channel. One that is dropped is asked for again by the sender's retry. */
+const MAX_WAITING_ANSWERS = 256
 
-export interface RouteParts extends LaneParts {
-  /** In order of preference. */
-  transports: readonly Transport[]
-  dial(transport: Transport, contact: Contact): Promise<void>
-  /** The peer has turned us away for a reason that trying again cannot mend. */
-  onRejected(peerId: string, error: MaepError): void
-  onConnectivity(peerId: string, channel: Channel | undefined): void
+export interface RouteParts extends LaneParts, DialerParts {
+  /** `via` is absent when the peer has gone. A mailbox does not count as the peer being there. */
+  onConnectivity(peerId: string, via: string | undefined): void
 }
 
-/** The way to one contact: its open channels, the dialling of new ones, and the lanes that use them. */
-export class Route implements Carrier {
+/** The way to one contact: its open channels, the choice among them, and the lanes that use the chosen one. */
+export class Route implements Carrier, Dialling {
   readonly lanes: Record<LaneName, Lane>
+  readonly dialer: Dialer
   /** The newest of the most preferred channels. An older one may be to a process that has died. */
   channel: Channel | undefined
   private readonly channels = new Set<Channel>()
-  private readonly redial: Timer
-  private dialling = false
-  /** Dials and channels in a row that delivered nothing. */
-  private failures = 0
-  private lastDialAt = -Infinity
+  private waitingAnswers: Uint8Array[] = []
 
   constructor(
     readonly peerId: string,
@@ -38,50 +30,29 @@ export class Route implements Carrier {
   ) {
     const lane = (name: LaneName): Lane => new Lane(peerId, name, this, parts)
     this.lanes = { control: lane('control'), calls: lane('calls'), mail: lane('mail') }
-    this.redial = new Timer(parts.runtime, () => (this.hasWork ? this.connect() : undefined))
+    this.dialer = new Dialer(peerId, this, parts)
+  }
+
+  /** The channel, if it leads to the peer itself. */
+  get liveChannel(): Channel | undefined {
+    return this.channel?.held ? undefined : this.channel
+  }
+
+  get hasAnswers(): boolean {
+    return this.waitingAnswers.length > 0
   }
 
   get hasWork(): boolean {
-    return LANES.some((name) => this.lanes[name].hasWork)
+    return this.hasAnswers || LANES.some((name) => this.lanes[name].hasWork)
   }
 
   want(): void {
-    if (!this.redial.pending) this.parts.runtime.run(() => this.connect())
-  }
-
-  /** There is new work or a new address: do not sit out a long wait, and see whether a better way has opened. */
-  hurry(): void {
-    if (this.dialling || this.channel?.rank === 0) return
-    const sinceDial = Math.abs(this.parts.runtime.now() - this.lastDialAt)
-    if (sinceDial >= (this.channel ? RETURN_INTERVAL_MS : MIN_BACKOFF_MS)) this.parts.runtime.run(() => this.connect())
-    else if (!this.channel) this.redial.set(MIN_BACKOFF_MS - sinceDial)
-  }
-
-  /** Tries each transport that is better than the channel that we have. */
-  async connect(): Promise<void> {
-    const { contacts, transports, runtime, store } = this.parts
-    const contact = contacts.active(this.peerId)
-    if (this.dialling || !contact || store.failure) return
-    this.dialling = true
-    this.redial.clear()
-    this.lastDialAt = runtime.now()
-    try {
-      const usable = transports.filter((transport) => transport.reaches(contact.card))
-      if (usable.length === 0 && !this.channel) {
-        this.noteUnreachable('none', 'Its card has no address that this node can dial, so it has to connect to us.')
-      }
-      for (const transport of usable) {
-        if (this.channel && this.channel.rank <= transports.indexOf(transport)) break
-        if (!(await this.tryDial(transport, contact))) break
-      }
-    } finally {
-      this.dialling = false
-      if (!this.channel) this.redialLater()
-    }
+    this.dialer.want()
   }
 
   attach(channel: Channel): void {
     if (this.channels.size >= MAX_STREAMS_PER_PEER) return channel.close()
+    if (channel.held && this.channel) return channel.close()
     this.channels.add(channel)
     this.choose()
   }
@@ -90,9 +61,85 @@ export class Route implements Carrier {
     if (this.channels.delete(channel)) this.choose()
   }
 
-  /** Something was acknowledged, so the way works. */
-  progressed(): void {
-    this.failures = 0
+  /** Sends an ack or a refusal for something that did not come by a channel of this route. */
+  answer(frame: Uint8Array): void {
+    if (this.channel) return this.channel.send(frame)
+    if (this.waitingAnswers.push(frame) > MAX_WAITING_ANSWERS) this.waitingAnswers.shift()
+    this.dialer.hurry()
+  }
+
+  dropAnswers(): void {
+    this.waitingAnswers = []
+  }
+
+  /** Resolves once the answers so far are in other hands, or the dial that they wait for has failed. */
+  async answered(): Promise<void> {
+    if (this.hasAnswers) await this.dialer.connect()
+    await this.channel?.flushed()
+  }
+
+  finished({ lane, msgId, state }: Outgoing): void {
+    if (state === 'delivered') this.dialer.progressed()
+    this.channel?.held?.delete(msgId)
+    this.lanes[lane].settled(msgId, state === 'delivered')
+  }
+
+  stored(channel: Channel, msgIds: readonly string[]): void {
+    const { outbox } = this.parts
+    this.dialer.progressed()
+    for (const msgId of msgIds) {
+      const entry = outbox.pending(msgId)
+      if (entry?.to !== this.peerId) continue
+      channel.held?.add(msgId)
+      outbox.markStored(msgId)
+      // A better channel may have taken over, and then the peer's own ack is awaited.
+      if (channel === this.channel) this.lanes[entry.lane].settled(msgId, true)
+    }
+  }
+
+  declined(channel: Channel, details: string): void {
+    if (channel !== this.channel) return
+    for (const lane of Object.values(this.lanes)) if (lane.isSending) lane.retry({ outcome: 'deferred', details })
+  }
+
+  /** Acts on the peer's signed word that it did not take some of our frames. */
+  refused(contact: Contact, refusal: Refusal, channel: Channel): void {
+    const { outbox, sessions } = this.parts
+    const { error, sessionId } = refusal
+    const details = error.message
+    if (refusal.duplicate) return refusal.msgIds.forEach((msgId) => outbox.markDelivered(msgId, this.peerId))
+    const entries = refusal.msgIds
+      .flatMap((msgId) => outbox.pending(msgId) ?? [])
+      .filter(({ to }) => to === this.peerId)
+
+    if (isSessionError(error)) {
+      const atOnce = sessions.heal(contact, refusal)
+      const affected = this.releaseHeld(entries)
+      for (const lane of Object.values(this.lanes))
+        if (sessionId !== undefined && lane.usesSession(sessionId)) affected.add(lane)
+      for (const lane of affected) lane.retry({ outcome: 'refused', details }, { atOnce })
+    } else if (error.symbol === 'ERR_RATE_LIMITED' || error.symbol === 'ERR_EXPIRED') {
+      const affected = this.releaseHeld(entries)
+      for (const { lane, msgId } of entries) if (this.lanes[lane].carries(msgId)) affected.add(this.lanes[lane])
+      for (const lane of affected) lane.retry({ outcome: 'deferred', details })
+      // It is still alive by our clock, so one of the clocks has been set since hello. A new hello measures again.
+      if (error.symbol === 'ERR_EXPIRED' && affected.size > 0 && !channel.held) channel.close()
+    } else {
+      for (const { msgId } of entries) {
+        outbox.markOutcome(msgId, { outcome: 'refused', details })
+        outbox.fail(msgId, new MaepError(error.symbol, error.details, { code: error.code }))
+      }
+    }
+  }
+
+  /** The peer has new addresses, and perhaps another mailbox. */
+  moved(): void {
+    for (const channel of this.channels) if (channel.held) channel.close()
+    if (this.hasWork) this.dialer.hurry()
+  }
+
+  noteUnreachable(attempt: Attempt): void {
+    for (const name of LANES) this.lanes[name].noteUnreachable(attempt)
   }
 
   pump(): void {
@@ -105,43 +152,27 @@ export class Route implements Carrier {
 
   close(): void {
     this.reset()
+    this.dropAnswers()
     for (const channel of [...this.channels].reverse()) channel.close()
-    this.redial.clear()
+    this.dialer.stop()
   }
 
-  /** Gives false if no other transport should be tried. */
-  private async tryDial(transport: Transport, contact: Contact): Promise<boolean> {
-    try {
-      await this.parts.dial(transport, contact)
-    } catch (error) {
-      if (this.parts.runtime.signal.aborted) return false
-      if (!this.channel) this.noteUnreachable(transport.name, messageOf(error))
-      if (!hasSymbol(error, 'ERR_UNAUTHORIZED') && !hasSymbol(error, 'ERR_UNSUPPORTED_PROTOCOL')) return true
-      this.parts.onRejected(this.peerId, error)
-      return false
-    }
-    return true
+  /** The peer has fetched these from its mailbox and turned them down. Gives the lanes that must send them again. */
+  private releaseHeld(entries: Outgoing[]): Set<Lane> {
+    return new Set(entries.filter(({ msgId }) => this.channel?.held?.delete(msgId)).map(({ lane }) => this.lanes[lane]))
   }
 
   private choose(): void {
     const before = this.channel
+    const viaBefore = this.liveChannel?.via
     this.channel = undefined
     for (const channel of this.channels) if (!this.channel || channel.rank <= this.channel.rank) this.channel = channel
     if (this.channel === before) return
-    if (this.channel) this.redial.clear()
-    else this.redialLater()
-    if (this.channel?.via !== before?.via) this.parts.onConnectivity(this.peerId, this.channel)
+    // What a mailbox held is known only while its channel is the one in use.
+    if (before?.held) before.close()
+    if (this.channel) for (const frame of this.waitingAnswers.splice(0)) this.channel.send(frame)
+    this.dialer.channelChanged()
+    if (this.liveChannel?.via !== viaBefore) this.parts.onConnectivity(this.peerId, this.liveChannel?.via)
     this.pump()
-  }
-
-  private redialLater(): void {
-    if (this.parts.store.failure || !this.hasWork) this.failures = 0
-    else this.redial.set(this.parts.runtime.jitter(redialDelayMs(++this.failures)))
-  }
-
-  private noteUnreachable(via: string, details: string): void {
-    const attempt = { at: this.parts.runtime.now(), via, outcome: 'unreachable' as const, details }
-    this.parts.runtime.log.debug({ peer_id: this.peerId, via, details }, 'dial failed')
-    for (const name of LANES) this.lanes[name].noteUnreachable(attempt)
   }
 }

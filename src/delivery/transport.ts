@@ -1,8 +1,9 @@
 // The contract between delivery and whatever carries its frames. A transport proves who the peer is and moves bytes.
 // It may lose, repeat and reorder frames. Hello, the contact check, sealing, acks and retries all happen above it.
-import type { Reachability } from '../contacts/card.js'
+import type { Reachability, SignedCard } from '../contacts/card.js'
 import type { Identity } from '../contacts/identity.js'
 import type { Runtime } from '../runtime/runtime.js'
+import type { Signal } from '../runtime/signal.js'
 import type { MaepError } from '../wire/errors.js'
 
 export interface Transport {
@@ -10,7 +11,11 @@ export interface Transport {
   readonly name: string
   /** Its links are Noise sessions between the two identity keys, where a signature on each envelope proves nothing. */
   readonly endToEnd?: boolean
+  /** A third party holds its frames until the peer fetches them. It is tried last, and dialled with `byCard`. */
+  readonly storeAndForward?: boolean
   start(host: TransportHost): Promise<void>
+  /** Work under way that the node should give a few seconds before it stops, if there is any. */
+  unfinished?(): Promise<unknown> | undefined
   /** Closes every link and leaves nothing running. */
   stop(): Promise<void>
   /** What this node's card should say. */
@@ -30,8 +35,36 @@ export interface TransportHost {
   readonly runtime: Runtime
   /** Answers the hello of a peer whose identity has been proven. With no admission, send the reply and hang up. */
   answerHello(peerId: string, hello: Uint8Array): Promise<{ reply: Uint8Array; admission?: Admission }>
+  /**
+   * Takes frames that a third party has held for us, and resolves once they are on disk. For each it gives whether it
+   * is done with. One that is not, because the inbox is full, should be offered again later.
+   */
+  receiveStored(frames: readonly StoredFrame[]): Promise<boolean[]>
   /** `reachability()` has something new to say. */
   reachabilityChanged(): void
+  /** This transport has a new way to a contact, which is worth dialling now. */
+  peerAppeared(peerId: string): void
+  readonly contacts: ContactDirectory
+}
+
+export interface StoredFrame {
+  /** Who the holder says that it is from. Its signature decides. */
+  from: string
+  frame: Uint8Array
+}
+
+/** The contacts that traffic may pass to and from. */
+export interface ContactDirectory {
+  has(peerId: string): boolean
+  list(): Promise<string[]>
+  /** Fires once a change to the list is on disk. */
+  readonly changed: Signal
+  /** Offers a contact's signed card that was found elsewhere. Only a newer one is taken. */
+  offerCard(card: unknown): void
+  /** Our own card, with no one-time prekey. */
+  publicCard(): SignedCard
+  /** Fires once a new edition of our card is on disk. */
+  readonly cardChanged: Signal
 }
 
 /** The dialer's half of a hello. */
@@ -40,6 +73,8 @@ export interface Greeting {
   hello(): Uint8Array
   /** Rejects if either side turns the other away. */
   accept(reply: Uint8Array): Promise<Admission>
+  /** Where no hello is possible, the version is negotiated against the peer's card. */
+  byCard(): Admission
 }
 
 /** The outcome of a good hello, and the only way to hand in frames: nothing is served before hello. */
@@ -52,6 +87,10 @@ export interface Link {
   send(frame: Uint8Array): void
   /** Hangs up. `LinkSink.closed` need not follow. */
   close(): void
+  /** For store and forward: the ids of our messages that the holder had when the link was made. */
+  readonly held?: Iterable<string>
+  /** For store and forward: resolves once the holder has answered for every frame so far. */
+  flushed?(): Promise<void>
 }
 
 export interface LinkSink {
@@ -59,5 +98,9 @@ export interface LinkSink {
   receive(frame: Uint8Array): Promise<void> | undefined
   /** Tells the peer why its bytes could not be cut into frames. Resolves once the answer has gone to `Link.send`. */
   refuse(error: MaepError): Promise<void>
+  /** For store and forward: the holder has these messages on its disk. */
+  stored(msgIds: readonly string[]): void
+  /** For store and forward: the holder will not take the frames that it has not stored, for now. */
+  declined(reason: string): void
   closed(): void
 }

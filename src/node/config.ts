@@ -12,6 +12,15 @@ const positive = z.int().min(1)
 export const configSchema = z.strictObject({
   listen: addresses.optional().describe('Addresses to listen on. Port 0 is a free port, kept across restarts.'),
   announce: addresses.default([]).describe('Addresses for cards and invites, instead of those listened on.'),
+  relays: addresses
+    .max(8)
+    .optional()
+    .describe('Relays that make this node reachable and hold its mail while it is away.'),
+  mdns: z.boolean().default(false).describe('Find contacts on the local network, and be found there.'),
+  dht: z
+    .boolean()
+    .default(false)
+    .describe("Find contacts that have moved through the relays' DHT, and be found there."),
   log_level: z.enum(['debug', 'info', 'warn', 'error', 'silent']).default('info').describe('How much the daemon logs.'),
   always_sign: z.boolean().default(false).describe('Sign every envelope, and demand the same, on direct links too.'),
   prekey_rotation_days: z.int().min(7).max(30).default(7).describe('How often the signed prekey is replaced.'),

@@ -21,6 +21,7 @@ import { Sessions } from '../sessions/sessions.js'
 import { Purger } from '../store/purger.js'
 import { Schedule } from '../store/schedule.js'
 import type { Store } from '../store/store.js'
+import type { MailboxTransport } from '../transports/mailbox/transport.js'
 import { DAY, MINUTE } from '../wire/limits.js'
 import type { Config } from './config.js'
 import { Events } from './events.js'
@@ -39,6 +40,8 @@ export interface CoreOptions {
   /** In order of preference. */
   transports: readonly Transport[]
   residence?: Residence
+  /** The one of `transports` that knows this node's relays. */
+  mailbox?: MailboxTransport
 }
 
 /** A running node, as the API's methods see it. */
@@ -87,7 +90,7 @@ export async function startCore(options: CoreOptions): Promise<Core> {
     const inbox = new Inbox(base, { count: config.inbox_max_messages, bytes: config.inbox_max_bytes })
     const greeter = new Greeter(keyed, config.always_sign)
     delivery = new Delivery(
-      { ...keyed, outbox, greeter },
+      { ...keyed, outbox, inbox, greeter },
       { count: config.outbox_max_messages, bytes: config.outbox_max_bytes },
     )
     const parts = { ...keyed, outbox, inbox, greeter, delivery }
@@ -100,13 +103,18 @@ export async function startCore(options: CoreOptions): Promise<Core> {
     const events = new Events(parts)
     const purger = new Purger(store, runtime, config.purge_interval_minutes * MINUTE)
 
+    const residence: Residence | undefined = options.residence && {
+      ...options.residence,
+      backUp: (...args) => purger.exclusively(() => options.residence!.backUp(...args)),
+    }
+
     prekeys.upkeep()
     await callee.resume()
     await delivery.start()
     schedule.start()
     purger.start()
     await store.committed()
-    return { ...parts, mail, handlers, caller, events, purger, startedAt: runtime.now(), stop }
+    return { ...parts, residence, mail, handlers, caller, events, purger, startedAt: runtime.now(), stop }
   } catch (error) {
     await stop()
     throw error
@@ -114,6 +122,8 @@ export async function startCore(options: CoreOptions): Promise<Core> {
 }
 
 async function shutDown(runtime: Runtime, store: Store, delivery: Delivery | undefined): Promise<void> {
+  const finishing = delivery?.finishUp()
+  if (finishing) await finishing
   runtime.stop()
   // What is staged gets its commit while the links are still open, so that its acks get out.
   await store.committed().catch(() => {})

@@ -10,13 +10,13 @@ import { LevelDisk } from '../store/level-disk.js'
 import { DATABASE_FOLDER, hasPassphrase, unlockStorageKey } from '../store/store-file.js'
 import { Store } from '../store/store.js'
 import { Table } from '../store/table.js'
-import { Libp2pTransport } from '../transports/libp2p/transport.js'
 import { toBase64url } from '../wire/base64url.js'
 import { MaepError, messageOf } from '../wire/errors.js'
 import { formatTime } from '../wire/fields.js'
 import { decodeSavedText } from '../wire/saved-text.js'
 import { loadConfig, type ConfigInput } from './config.js'
 import { startCore, type Core, type Residence } from './core.js'
+import { builtInTransports, checkRelays } from './built-in-transports.js'
 import { configPath, prepareHome, resolveHome } from './home.js'
 
 const DEFAULT_LISTEN = ['/ip4/0.0.0.0/tcp/0']
@@ -26,11 +26,13 @@ export interface NodeOptions {
   home?: string
   /** Remembered for later starts that give none. `[]` makes a node that only dials out. */
   listen?: string[]
+  /** Multiaddrs of relays, each ending in its peer id. Remembered like `listen`; `[]` forgets them. */
+  relays?: string[]
   /** Unlocks the store, or protects a new one. */
   passphrase?: string
   /** Settings that go before those of config.json. */
   config?: ConfigInput
-  /** More transports, tried after libp2p. */
+  /** More transports, tried after libp2p and before the mailbox. */
   transports?: Transport[]
   /** A pino logger, or one like it. By default nothing is logged. */
   logger?: Logger
@@ -41,7 +43,12 @@ export interface NodeOptions {
 export async function openNode(options: NodeOptions = {}): Promise<Core> {
   const home = resolveHome(options.home)
   prepareHome(home)
-  const config = await loadConfig(home, { ...options.config, listen: options.listen ?? options.config?.listen })
+  const config = await loadConfig(home, {
+    ...options.config,
+    listen: options.listen ?? options.config?.listen,
+    relays: options.relays ?? options.config?.relays,
+  })
+  checkRelays(config.relays ?? [])
   const runtime = new Runtime({ clock: options.clock, log: options.logger })
   const storageKey = await unlockStorageKey(home, options.passphrase)
   const store = new Store(
@@ -52,16 +59,16 @@ export async function openNode(options: NodeOptions = {}): Promise<Core> {
 
   const remembered = new Table<string[]>(store, 'remembered-option')
   const listen = config.listen ?? remembered.get('listen') ?? DEFAULT_LISTEN
-  const transports = [new Libp2pTransport(store, { listen, announce: config.announce }), ...(options.transports ?? [])]
-  const core = await startCore({
-    runtime,
-    store,
-    config,
-    transports,
-    residence: residenceOf(home, storageKey, store, runtime),
-  })
+  const relays = config.relays ?? remembered.get('relays') ?? []
+  const { live, mailbox } = builtInTransports(store, { ...config, listen, relays })
+  const transports = [...live, ...(options.transports ?? []), mailbox]
+  const residence = residenceOf(home, storageKey, store, runtime)
+  const core = await startCore({ runtime, store, config, transports, residence, mailbox })
   // Only now, so that an address that does not work is not tried again at the next start.
-  runtime.run(() => options.listen && remembered.put('listen', listen))
+  runtime.run(() => {
+    if (options.listen) remembered.put('listen', listen)
+    if (options.relays) remembered.put('relays', relays)
+  })
   await store.committed().catch(() => {})
   return core
 }

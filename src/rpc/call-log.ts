@@ -8,6 +8,8 @@ import type { RpcId } from '../wire/payload.js'
 
 /** Unanswered calls for each contact. Beyond this, its requests wait in its own outbox. */
 const OPEN_CALLS_PER_CONTACT = { count: 1024, bytes: 32 * MIB }
+/** Stored responses for each contact. Beyond this, its calls with new ids of their own wait likewise. */
+const RESPONSES_PER_CONTACT = { count: 1_000_000, bytes: 256 * MIB }
 /** How long after a call's TTL a repeat of its id still gets the stored response. */
 const RESPONSE_RETENTION_MS = HOUR
 
@@ -44,17 +46,23 @@ export class CallLog {
   private readonly open: Table<OpenCall>
   private readonly responses: Table<{ plaintext: Buffer }>
   private readonly quota: Quota
+  private readonly responseQuota: Quota
   private readonly forget: Plan
 
   constructor(store: Store, schedule: Schedule) {
     this.open = new Table(store, 'open-call', { sealed: true, codec: openCallCodec })
     this.responses = new Table(store, 'response', { sealed: true, codec: withPlaintextCodec(() => ({})) })
     this.quota = new Quota(store, 'open-call-usage', OPEN_CALLS_PER_CONTACT)
-    this.forget = schedule.retention(this.responses)
+    this.responseQuota = new Quota(store, 'response-usage', RESPONSES_PER_CONTACT)
+    this.forget = schedule.task('forget response', (key) => this.forgetResponse(key), HOUR)
   }
 
   hasRoom(from: string, bytes: number): boolean {
     return this.quota.hasRoom(from, bytes)
+  }
+
+  hasRoomForResponse(from: string): boolean {
+    return this.responseQuota.hasRoom(from, 0)
   }
 
   responseTo(key: string): Buffer | undefined {
@@ -76,6 +84,7 @@ export class CallLog {
     this.quota.release(call.from, call.plaintext.length)
     if (!response) return
     this.responses.put(key, { plaintext: response })
+    this.responseQuota.add(call.from, response.length)
     this.forget(key, call.deadline + RESPONSE_RETENTION_MS)
   }
 
@@ -86,5 +95,12 @@ export class CallLog {
 
   get(key: string): OpenCall | undefined {
     return this.open.get(key)
+  }
+
+  private forgetResponse(key: string): void {
+    const response = this.responseTo(key)
+    if (!response) return
+    this.responses.delete(key)
+    this.responseQuota.release(key.slice(0, key.indexOf('/')), response.length)
   }
 }

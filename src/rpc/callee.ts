@@ -104,10 +104,16 @@ export class Callee {
     const key = callKey(from, id)
     const running = this.jobs.get(key) ?? (this.resumed ? undefined : this.adopt(key))
     if (running) return this.extend(running, deadline)
-    const response = this.log.responseTo(key)
-    if (response) return this.respond(from, deadline, response)
+    if (id !== msgId) {
+      const response = this.log.responseTo(key)
+      if (response) return this.respond(from, deadline, response)
+      if (incoming.hasSeen(String(id)))
+        return answer({ error: new MaepError('ERR_REPLAY_DETECTED', 'That id is the msg_id of an earlier call.') })
+      if (!this.log.hasRoomForResponse(from)) throw busy('The recipient keeps too many of your responses.')
+    }
     if (!this.log.hasRoom(from, plaintext.length)) throw busy('The recipient is busy with your earlier calls.')
 
+    incoming.remember()
     const call = { from, id, method, msgId, deadline, runs: 0, plaintext }
     this.log.add(key, call)
     const job = this.track(key, call)
@@ -119,7 +125,8 @@ export class Callee {
   private onNotification(incoming: Incoming<RequestPayload>): void {
     const { contact, payload } = incoming
     if (payload.method !== CANCEL_METHOD) {
-      if (!this.parts.builtIns.methods.has(payload.method)) throw notAllowed(payload.method)
+      if (!this.parts.builtIns.methods.has(payload.method))
+        throw new MaepError('ERR_METHOD_NOT_ALLOWED', 'That method takes no notifications.')
       const outcome = this.runBuiltIn(incoming)
       if ('error' in outcome) throw outcome.error
       return
@@ -257,7 +264,8 @@ export class Callee {
     const { key, call } = job
     if (job.closing) return
     const response = encodeResponse(call.id, call.msgId, outcome)
-    this.log.close(key, call, call.runs > 0 ? response : undefined)
+    // A call whose id is its msg_id is repeated only by that message, and the outbox keeps its response until the ack.
+    this.log.close(key, call, call.runs > 0 && call.id !== call.msgId ? response : undefined)
     job.closing = true
     store.afterCommit(() => this.untrack(job))
     if (!contacts.active(call.from) || call.deadline <= runtime.now()) return

@@ -57,6 +57,17 @@ export class Runtime {
     }
   }
 
+  /** It never resolves once the node has stopped, which ends a background loop. */
+  sleep(delayMs: number): Promise<void> {
+    return new Promise((resolve) => this.after(delayMs, resolve))
+  }
+
+  /** Waits for `work`, but no longer than `limitMs`. */
+  async atMost(limitMs: number, work: Promise<unknown>): Promise<void> {
+    let cancel: Cancel = () => {}
+    await Promise.race([work, new Promise<void>((resolve) => (cancel = this.after(limitMs, resolve)))]).finally(cancel)
+  }
+
   soon(task: Task): void {
     this.clock.soon(() => {
       if (!this.signal.aborted) this.run(task)

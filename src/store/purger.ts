@@ -37,9 +37,14 @@ export class Purger {
 
   purge(): Promise<void> {
     this.timer.set(this.intervalMs)
-    const purged = this.running.then(() => this.purgeNow())
-    this.running = purged.catch(() => {})
-    return purged
+    return this.exclusively(() => this.purgeNow())
+  }
+
+  /** For work that reads a snapshot, which would keep the old values through a purge. */
+  exclusively(work: () => Promise<void>): Promise<void> {
+    const done = this.running.then(work)
+    this.running = done.catch(() => {})
+    return done
   }
 
   private async purgeNow(): Promise<void> {

@@ -54,10 +54,11 @@ export class Store {
   readonly failed = new Signal<[MaepError]>()
   /** Writing works again. */
   readonly recovered = new Signal()
+  /** While the disk recovers, reads fail too. Whoever can wait for this, should. It never rejects. */
+  reopening?: Promise<void>
   private open?: Batch
   private syncing?: Batch
   private refusal?: MaepError
-  private recovering?: Promise<void>
 
   constructor(
     readonly disk: Disk,
@@ -93,6 +94,7 @@ export class Store {
 
   /** Committed rows only. */
   async scan(scan: Scan): Promise<Row[]> {
+    if (this.refusal) await this.reopening
     try {
       return await this.disk.scan(scan)
     } catch (error) {
@@ -120,7 +122,7 @@ export class Store {
   async close(): Promise<void> {
     while (this.open ?? this.syncing) await this.committed().catch(() => {})
     this.refusal = new MaepError('ERR_CLOSED', 'The node has stopped.')
-    await this.recovering
+    await this.reopening
     await this.disk.close()
   }
 
@@ -176,7 +178,7 @@ export class Store {
   }
 
   private recoverLater(): void {
-    this.runtime.after(RECOVERY_INTERVAL_MS, () => (this.recovering = this.recover()))
+    this.runtime.after(RECOVERY_INTERVAL_MS, () => (this.reopening = this.recover()))
   }
 
   private async recover(): Promise<void> {

@@ -26,7 +26,7 @@ const NUMBER_TOKEN = /-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?/y
 const WHOLE_NUMBER_TOKEN = new RegExp(`^${NUMBER_TOKEN.source}$`)
 /** Anything shorter fits a double, unless it has an exponent. */
 const ALWAYS_EXACT_CHARS = 15
-/** Enough to tell any two doubles apart, so a fraction of this many digits is taken to be one. */
+/** Enough to tell any two doubles apart. Some languages always print this many. */
 const DOUBLE_DIGITS = 17
 
 /** JSON.parse with a bound on depth, which gives an ExactNumber wherever a double would lose digits. */
@@ -100,8 +100,16 @@ function fitsDouble(token: string): boolean {
   if (token.length <= ALWAYS_EXACT_CHARS && !/e/i.test(token)) return true
   const value = Number(token)
   if (!/[.e]/i.test(token)) return String(value) === token
-  const digits = /[1-9](?:\d*[1-9])?/.exec(token.replace(/e.*|\./gi, ''))?.[0] ?? ''
-  return Number.isFinite(value) && digits.length <= DOUBLE_DIGITS && (value !== 0 || digits === '')
+  const digits = significantDigits(token)
+  if (digits === '') return true
+  if (!Number.isFinite(value) || digits.length > DOUBLE_DIGITS) return false
+  return [value.toExponential(), value.toExponential(digits.length - 1)].some(
+    (text) => significantDigits(text) === digits,
+  )
+}
+
+function significantDigits(token: string): string {
+  return /[1-9](?:\d*[1-9])?/.exec(token.replace(/e.*|\./gi, ''))?.[0] ?? ''
 }
 
 function restoreDigits(rounded: unknown, quoted: unknown): unknown {

@@ -5,7 +5,10 @@ import type { ProfileObject, ProfileValue } from './strict-json.js'
 
 /** Message, session and prekey ids. They become parts of database keys and are shown to people. */
 const IDENTIFIER = /^[A-Za-z0-9_-]{1,64}$/
-const RFC_3339 = /^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d{1,9})?(?:Z|[+-]\d\d:\d\d)$/
+const RFC_3339 = /^\d{4}-\d\d-\d\dT(?:[01]\d|2[0-3]):\d\d:\d\d(?:\.\d{1,9})?(?:Z|[+-]\d\d:\d\d)$/
+
+const YEAR_0 = Date.parse('0000-01-01T00:00:00Z')
+const YEAR_10000 = Date.UTC(10_000, 0)
 
 export function isIdentifier(value: unknown): value is string {
   return typeof value === 'string' && IDENTIFIER.test(value)
@@ -17,6 +20,14 @@ let lastTime = { milliseconds: 0, text: new Date(0).toISOString() }
 export function formatTime(milliseconds: number): string {
   if (milliseconds !== lastTime.milliseconds) lastTime = { milliseconds, text: new Date(milliseconds).toISOString() }
   return lastTime.text
+}
+
+function parseTime(text: string): number | undefined {
+  const milliseconds = RFC_3339.test(text) ? Date.parse(text) : NaN
+  // Date.parse takes 30 February for 2 March, and an offset can carry a time beyond what four digits can write.
+  const day = Number(text.slice(8, 10))
+  if (!(milliseconds >= YEAR_0 && milliseconds < YEAR_10000)) return undefined
+  return day <= 28 || new Date(text.slice(0, 10)).getUTCDate() === day ? milliseconds : undefined
 }
 
 /** Reads the fields of a wire object. Each refusal names the field and what was expected of it. */
@@ -69,8 +80,7 @@ export class Fields {
   /** Milliseconds since the epoch. */
   time(key: string): number {
     const value = this.source[key]
-    const time = typeof value === 'string' && RFC_3339.test(value) ? Date.parse(value) : NaN
-    return Number.isNaN(time) ? this.refuse(key, 'an RFC 3339 time') : time
+    return (typeof value === 'string' ? parseTime(value) : undefined) ?? this.refuse(key, 'an RFC 3339 time')
   }
 
   bytes(key: string, length?: number): Buffer {

@@ -38,5 +38,7 @@ function explain(error: unknown): string {
   const message = messageOf(error)
   if (message.includes('ECONNREFUSED')) return 'connection refused'
   if (message.includes('does not match expected remote identity')) return 'another node is there'
+  if (message.includes('NO_RESERVATION')) return 'it is not connected to its relay'
+  if (message.includes('PERMISSION_DENIED')) return 'its relay does not serve it'
   return message
 }

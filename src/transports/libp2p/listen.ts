@@ -45,9 +45,15 @@ export async function listen(
   }
 }
 
+/** Where the network listens, with each interface of an unspecified address by itself. */
+export function boundAddresses(network: Network): string[] {
+  const bound = network.services.internals.transportManager.getListeners().flatMap((listener) => listener.getAddrs())
+  return bound.map(String).filter((address) => !address.includes('/p2p-circuit'))
+}
+
 /** Gives the port. */
 async function listenOn(network: Network, address: string): Promise<number> {
-  const { manager } = network.services.listening
+  const manager = network.services.internals.transportManager
   const parsed = parseMultiaddr(address)
   const before = new Set(manager.getListeners())
   try {

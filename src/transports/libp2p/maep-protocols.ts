@@ -61,6 +61,10 @@ export class MaepProtocols {
     }
   }
 
+  hasGreeted(connection: Connection): boolean {
+    return this.admissions.has(connection)
+  }
+
   /** Resolves once every link has let its last frames out. */
   async close(): Promise<void> {
     const links = [...this.links.values()].flatMap((each) => [...each])

@@ -2,7 +2,7 @@ import '../../runtime/polyfills.js'
 import { noise } from '@chainsafe/libp2p-noise'
 import { yamux } from '@chainsafe/libp2p-yamux'
 import { privateKeyFromRaw } from '@libp2p/crypto/keys'
-import type { Libp2p, Listener } from '@libp2p/interface'
+import type { Libp2p, Listener, Transport } from '@libp2p/interface'
 import { tcp } from '@libp2p/tcp'
 import type { Multiaddr } from '@multiformats/multiaddr'
 import { createLibp2p, type Libp2pOptions } from 'libp2p'
@@ -15,16 +15,25 @@ const STREAM_WINDOW_BYTES = 4 * MIB
 /** Above what three full lanes can have in flight. A stream that holds more has a peer that is not reading. */
 const MAX_UNSENT_BYTES = 16 * MIB
 
-/** The part of libp2p's transport manager that lets us listen on one address at a time, and learn its port. */
-export interface Listening {
-  listen(addresses: Multiaddr[]): Promise<void>
-  getListeners(): Listener[]
+/** The parts of libp2p that only services are given. They let us add to a running node, and learn each port. */
+export interface Internals {
+  components: unknown
+  transportManager: {
+    add(transport: Transport): void
+    listen(addresses: Multiaddr[]): Promise<void>
+    getListeners(): Listener[]
+  }
+  addressManager: { confirmObservedAddr(address: Multiaddr): void }
 }
 
-export type Network = Libp2p<{ listening: { manager: Listening } }>
+export type Network = Libp2p<{ internals: Internals }>
 
 /** A libp2p node with TCP, Noise and yamux that is not started yet. Each default that would hurt is set on purpose. */
-export async function createNetwork(key: IdentityKey, more: Libp2pOptions = {}): Promise<Network> {
+export async function createNetwork(
+  key: IdentityKey,
+  more: Libp2pOptions = {},
+  streams = { perConnection: 256, windowBytes: STREAM_WINDOW_BYTES },
+): Promise<Network> {
   const network = await createLibp2p({
     ...more,
     start: false,
@@ -33,11 +42,11 @@ export async function createNetwork(key: IdentityKey, more: Libp2pOptions = {}):
     connectionEncrypters: [noise({ crypto: noiseCrypto })],
     streamMuxers: [
       yamux({
-        maxInboundStreams: 128,
-        maxOutboundStreams: 128,
+        maxInboundStreams: streams.perConnection,
+        maxOutboundStreams: streams.perConnection,
         streamOptions: {
-          maxStreamWindowSize: STREAM_WINDOW_BYTES,
-          maxReadBufferLength: STREAM_WINDOW_BYTES + MIB,
+          maxStreamWindowSize: streams.windowBytes,
+          maxReadBufferLength: streams.windowBytes + MIB,
           maxWriteBufferLength: MAX_UNSENT_BYTES,
         },
       }),
@@ -53,11 +62,21 @@ export async function createNetwork(key: IdentityKey, more: Libp2pOptions = {}):
       // No dial waits for a place behind dials to dead peers.
       maxParallelDials: MAX_CONNECTIONS,
       maxDialQueueLength: MAX_CONNECTIONS,
+      // We dial again ourselves, and know when to stop.
+      reconnectRetries: 0,
       ...more.connectionManager,
     },
     services: {
       ...more.services,
-      listening: ({ transportManager }: { transportManager: Listening }) => ({ manager: transportManager }),
+      internals: (components: Omit<Internals, 'components'>): Internals => ({
+        components,
+        get transportManager() {
+          return components.transportManager
+        },
+        get addressManager() {
+          return components.addressManager
+        },
+      }),
     },
   })
   // Anyone can connect, and what libp2p notes of each would pile up in memory.

@@ -1,0 +1,87 @@
+import { InvalidArgumentError, type Command } from 'commander'
+import type { RelayFlags } from '../../daemon/relay-process.js'
+import type { RelayStatus } from '../../relay/relay.js'
+import { count, milliseconds, readText, repeatable } from '../arguments.js'
+import type { Context } from '../context.js'
+import { askRelay } from '../relay-operator.js'
+import { givenPassphrase, storePassphrase } from '../passphrase.js'
+import { columns, labelled, shortTime } from '../terminal.js'
+
+const SIZE_UNITS: Record<string, number> = { '': 1, k: 2 ** 10, m: 2 ** 20, g: 2 ** 30, t: 2 ** 40 }
+
+export function addRelayCommands(program: Command, context: Context): void {
+  const relay = program
+    .command('relay')
+    .description('run a relay, which connects agents behind NAT and holds their mail')
+
+  relay
+    .command('run')
+    .description('run a relay in the foreground, until SIGINT or SIGTERM')
+    .option(
+      '--listen <address>',
+      'listen here, such as /ip4/0.0.0.0/tcp/4001 or .../tcp/8080/ws; repeatable',
+      repeatable,
+    )
+    .option('--announce <address>', 'the address that others use, if it is not one listened on; repeatable', repeatable)
+    .option('--http <host:port>', 'serve /health, /metrics and payment here', hostAndPort)
+    .option('--allow <peer_id>', 'serve only these peers; repeatable', repeatable)
+    .option('--allow-file <file>', 'the same, one peer id to a line')
+    .option('--dht', 'take part in a DHT of relays, through which contacts that moved are found')
+    .option('--dht-peer <address>', 'join that DHT through this relay; repeatable', repeatable)
+    .option('--max-reservations <count>', 'peers reachable through it at one time (default: 1024)', count)
+    .option('--circuit-bytes <size>', 'cut a circuit after this much (default: 4G)', size)
+    .option('--circuit-time <time>', 'or after this long (default: 12h)', milliseconds)
+    .option('--max-mailboxes <count>', 'peers that it holds mail for (default: 10000)', count)
+    .option('--mailbox-messages <count>', 'envelopes in one mailbox (default: 30000)', count)
+    .option('--mailbox-bytes <size>', 'their size (default: 256M)', size)
+    .option('--total-bytes <size>', 'the size of all mailboxes together (default: 8G)', size)
+    .option('--hold <time>', 'hold an envelope at most this long (default: 30d)', milliseconds)
+    .option('--passphrase-file <file>', "read the store's passphrase from a file (or set MAEP_PASSPHRASE)")
+    .action(
+      async ({ allowFile, passphraseFile, ...flags }: RelayFlags & { allowFile?: string; passphraseFile?: string }) => {
+        const listed =
+          allowFile === undefined
+            ? undefined
+            : (await readText(allowFile))
+                .replace(/#.*/g, '')
+                .split(/[\s,]+/)
+                .filter(Boolean)
+        const allow = (listed ?? flags.allow) && [...(listed ?? []), ...(flags.allow ?? [])]
+        const passphrase = await givenPassphrase(storePassphrase(passphraseFile))
+        const { runRelayProcess } = await import('../../daemon/relay-process.js')
+        await runRelayProcess(context.home, { ...flags, allow, passphrase }, (status) =>
+          context.print(status, describeRelay),
+        )
+      },
+    )
+
+  relay
+    .command('status')
+    .description('show what the relay that runs in this home carries and holds')
+    .action(async () => context.print((await askRelay(context.home, 'GET', '/status')) as RelayStatus, describeRelay))
+}
+
+export function size(text: string): number {
+  const [, amount, unit = ''] = /^\s*(\d+(?:\.\d+)?)\s*([kmgt]?)(?:i?b)?\s*$/i.exec(text) ?? []
+  const bytes = Math.ceil(Number(amount) * (SIZE_UNITS[unit.toLowerCase()] ?? NaN))
+  if (bytes > 0 && Number.isSafeInteger(bytes)) return bytes
+  throw new InvalidArgumentError('Give a size such as 500K, 256M or 4G.')
+}
+
+export function hostAndPort(text: string): { host: string; port: number } {
+  const [, bracketed, plain, port] = /^(?:\[(.+)\]|([^:]+)):(\d{1,5})$/.exec(text.trim()) ?? []
+  const host = bracketed ?? plain
+  if (host !== undefined && Number(port) <= 65_535) return { host, port: Number(port) }
+  throw new InvalidArgumentError('Give a host and a port, such as 127.0.0.1:8080.')
+}
+
+function describeRelay(status: RelayStatus): string {
+  const rows = columns([
+    ...labelled('addresses', status.addresses),
+    ['http', status.http],
+    ['access', status.access],
+    ['storage', status.storage_error],
+    ...Object.entries(status.counts).map(([name, value]) => [name.replaceAll('_', ' '), value]),
+  ])
+  return `The relay has been running since ${shortTime(status.started_at)} (pid ${status.pid}). Use it with "maepd start --relay ADDRESS".\n${rows}`
+}

@@ -1,0 +1,156 @@
+import type { Contact, Contacts } from '../contacts/contacts.js'
+import type { Runtime } from '../runtime/runtime.js'
+import { Timer } from '../runtime/timer.js'
+import type { Store } from '../store/store.js'
+import { hasSymbol, messageOf, type MaepError } from '../wire/errors.js'
+import { MINUTE, SECOND } from '../wire/limits.js'
+import type { Channel } from './channel.js'
+import type { Attempt } from './outgoing.js'
+import { MIN_BACKOFF_MS, redialDelayMs, TRIES_PER_ROUND } from './retry.js'
+import type { Transport } from './transport.js'
+
+/** How often a peer that is in use over a second choice is tried over the better ones. */
+const RETURN_INTERVAL_MS = MINUTE / 2
+/** An address behind a NAT answers nothing at all. The next transport starts after this, beside the one before. */
+const HEAD_START_MS = 1.5 * SECOND
+
+export interface DialerParts {
+  store: Store
+  contacts: Contacts
+  runtime: Runtime
+  /** In order of preference. */
+  transports: readonly Transport[]
+  dial(transport: Transport, contact: Contact): Promise<void>
+  /** The peer has turned us away for a reason that trying again cannot mend. */
+  onRejected(peerId: string, error: MaepError): void
+}
+
+/** What a dialer needs of its peer's route. */
+export interface Dialling {
+  readonly channel: Channel | undefined
+  readonly hasWork: boolean
+  readonly hasAnswers: boolean
+  dropAnswers(): void
+  noteUnreachable(attempt: Attempt): void
+}
+
+/** When to dial one contact, and by which transports. */
+export class Dialer {
+  private readonly redial: Timer
+  private round?: Promise<void>
+  /** Something that the running round cannot know has changed. */
+  private again = false
+  /** Dials and channels in a row that delivered nothing. */
+  private failures = 0
+  private lastDialAt = -Infinity
+
+  constructor(
+    private readonly peerId: string,
+    private readonly route: Dialling,
+    private readonly parts: DialerParts,
+  ) {
+    this.redial = new Timer(parts.runtime, () => (route.hasWork ? this.connect() : undefined))
+  }
+
+  get hasDialled(): boolean {
+    return this.lastDialAt > -Infinity
+  }
+
+  /** There is something to send. A wait that has been set stands. */
+  want(): void {
+    if (!this.redial.pending) this.parts.runtime.run(() => this.connect())
+  }
+
+  /** There is new work: do not sit out a long wait, and see whether a better way has opened. */
+  hurry(): void {
+    const { channel } = this.route
+    if (channel?.rank === 0 || this.round) return
+    const sinceDial = Math.abs(this.parts.runtime.now() - this.lastDialAt)
+    if (sinceDial >= (channel ? RETURN_INTERVAL_MS : MIN_BACKOFF_MS)) this.parts.runtime.run(() => this.connect())
+    else if (!channel) this.redial.set(MIN_BACKOFF_MS - sinceDial)
+  }
+
+  /** There is a new way to try. */
+  tryNow(): void {
+    if (this.round) this.again = true
+    else this.parts.runtime.run(() => this.connect())
+  }
+
+  /** Tries each transport that is better than the channel that we have. */
+  connect(): Promise<void> {
+    return (this.round ??= this.dialAll().finally(() => {
+      this.round = undefined
+      if (this.again) {
+        this.again = false
+        this.tryNow()
+      } else if (!this.route.channel) this.redialLater()
+    }))
+  }
+
+  /** Something was acknowledged, so the way works. */
+  progressed(): void {
+    this.failures = 0
+  }
+
+  channelChanged(): void {
+    const { channel } = this.route
+    if (!channel) return this.redialLater()
+    this.redial.clear()
+    // A peer that reached us by a detour may be within our reach all the same.
+    if (!channel.held) this.hurry()
+  }
+
+  stop(): void {
+    this.redial.clear()
+  }
+
+  private async dialAll(): Promise<void> {
+    const { contacts, transports, runtime, store } = this.parts
+    const contact = contacts.active(this.peerId)
+    if (!contact || store.failure || runtime.signal.aborted) return
+    this.redial.clear()
+    this.lastDialAt = runtime.now()
+    const usable = transports.filter((transport) => transport.reaches(contact.card))
+    if (usable.length === 0) {
+      this.noteUnreachable('none', 'Its card has no address that this node can dial, so it has to connect to us.')
+    }
+    const dials: Promise<void>[] = []
+    const rejection = { came: false }
+    for (const transport of usable) {
+      // Mail is left with a third party only when the peer itself is not there. Answers to such mail go straight back.
+      if (transport.storeAndForward && !this.route.hasAnswers) await Promise.all(dials)
+      else if (!this.route.hasAnswers && dials.length > 0) await runtime.atMost(HEAD_START_MS, Promise.all(dials))
+      const { channel, hasWork } = this.route
+      if (rejection.came || runtime.signal.aborted || (channel && channel.rank <= transports.indexOf(transport))) break
+      if (hasWork || !transport.storeAndForward) dials.push(this.dial(transport, contact, rejection))
+    }
+    await Promise.all(dials)
+  }
+
+  /** It never rejects. */
+  private async dial(transport: Transport, contact: Contact, rejection: { came: boolean }): Promise<void> {
+    const { runtime } = this.parts
+    try {
+      await this.parts.dial(transport, contact)
+    } catch (error) {
+      if (runtime.signal.aborted) return
+      runtime.run(() => this.noteUnreachable(transport.name, messageOf(error)))
+      if (!hasSymbol(error, 'ERR_UNAUTHORIZED') && !hasSymbol(error, 'ERR_UNSUPPORTED_PROTOCOL')) return
+      rejection.came = true
+      this.route.dropAnswers()
+      this.parts.onRejected(this.peerId, error)
+    }
+  }
+
+  private redialLater(): void {
+    if (this.failures >= 2 * TRIES_PER_ROUND) this.route.dropAnswers()
+    if (this.parts.store.failure || !this.route.hasWork) this.failures = 0
+    else this.redial.set(this.parts.runtime.jitter(redialDelayMs(++this.failures)))
+  }
+
+  private noteUnreachable(via: string, details: string): void {
+    if (this.route.channel) return
+    this.parts.runtime.log.debug({ peer_id: this.peerId, via, details }, 'dial failed')
+    this.route.noteUnreachable({ at: this.parts.runtime.now(), via, outcome: 'unreachable', details })
+  }
+}

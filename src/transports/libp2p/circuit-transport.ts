@@ -1,0 +1,51 @@
+import type { Reachability } from '../../contacts/card.js'
+import type { Destination, Greeting, Transport, TransportHost } from '../../delivery/transport.js'
+import { MaepError, messageOf } from '../../wire/errors.js'
+import { SECOND } from '../../wire/limits.js'
+import { isCircuit, relayOf } from './addresses.js'
+import type { PeerNetwork } from './peer-network.js'
+
+/** The way has two legs, and a handshake over both. */
+const CIRCUIT_TIMEOUT_MS = 6 * SECOND
+
+/** Connections through a relay (Circuit Relay v2). Noise still runs from end to end, so the relay reads nothing. */
+export class CircuitTransport implements Transport {
+  readonly name = 'relay'
+  readonly endToEnd = true
+
+  constructor(private readonly peers: PeerNetwork) {}
+
+  async start(host: TransportHost): Promise<void> {
+    this.peers.circuitHost = host
+    if (this.peers.ownRelays.length > 0) await this.peers.running.addons.circuits()
+  }
+
+  /** Its links end with the network that it stands on. */
+  stop(): Promise<void> {
+    return Promise.resolve()
+  }
+
+  /** The same whether or not a relay is up just now, so that a relay's restart changes no card. */
+  reachability(): Partial<Reachability> {
+    const { peerId } = this.peers.running.host.identity
+    return { addresses: this.peers.ownRelays.map((relay) => `${relay}/p2p-circuit/p2p/${peerId}`) }
+  }
+
+  reaches(peer: Destination): boolean {
+    return peer.addresses.some(isCircuit)
+  }
+
+  async dial(peer: Destination, greeting: Greeting): Promise<void> {
+    const reasons = []
+    for (const address of peer.addresses.filter(isCircuit)) {
+      try {
+        await this.peers.connectToRelay([relayOf(address)])
+        return await this.peers.running.protocols.greet(await this.peers.dial([address], CIRCUIT_TIMEOUT_MS), greeting)
+      } catch (error) {
+        if (error instanceof MaepError && error.symbol !== 'ERR_UNREACHABLE') throw error
+        reasons.push(messageOf(error))
+      }
+    }
+    throw new MaepError('ERR_UNREACHABLE', reasons.join('; '))
+  }
+}
