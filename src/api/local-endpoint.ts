@@ -37,6 +37,7 @@ export class LocalEndpoint implements Endpoint {
     if (!('run' in definition) || (method === 'handler.register' && !invoke)) {
       throw new MaepError('ERR_INVALID_REQUEST', `${method} is not a plain request. Use inbox(), events() or handle().`)
     }
+    if (this.core.store.failure) await this.core.store.reopening
     const client: Client = { signal, serve: (name) => invoke && this.serve(name, invoke) }
     return await definition.run(this.core, checkParams(definition, params), client)
   }

@@ -25,8 +25,8 @@ export function count(text: string): number {
   throw new InvalidArgumentError('Give a whole number above 0.')
 }
 
-export function repeatable(value: string, earlier: string[] = []): string[] {
-  return [...earlier, value.trim()]
+export function repeatable(value: string, earlier: string[] | false = []): string[] {
+  return [...(earlier || []), value.trim()]
 }
 
 /** A text file, or standard input for "-", however it was saved. */

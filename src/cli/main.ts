@@ -1,12 +1,13 @@
 import { Command, CommanderError } from 'commander'
 import { packageVersion } from '../node/version.js'
-import { messageOf, type MaepError } from '../wire/errors.js'
+import { MaepError, messageOf } from '../wire/errors.js'
 import { addCallCommands } from './commands/calls.js'
 import { addConfigCommands } from './commands/config.js'
 import { addContactCommands } from './commands/contacts.js'
 import { addDaemonCommands } from './commands/daemon.js'
 import { addKeyCommands } from './commands/keys.js'
 import { addMessageCommands } from './commands/messages.js'
+import { addRelayCommands } from './commands/relay.js'
 import { Context, ExitCode } from './context.js'
 import { printable } from './terminal.js'
 
@@ -33,11 +34,8 @@ export async function main(args: string[]): Promise<number> {
   }
 }
 
-/** Goes by the name, because the bundled command line and the node that it loads each have a class of their own. */
 function explain(error: unknown): string {
-  if (!(error instanceof Error) || error.name !== 'MaepError') return messageOf(error)
-  const { details, symbol } = error as MaepError
-  return `${details} (${symbol})`
+  return error instanceof MaepError ? `${error.details} (${error.symbol})` : messageOf(error)
 }
 
 /** It quotes the arguments, which may have been pasted from anywhere. */
@@ -67,5 +65,6 @@ function buildProgram(): Command {
   addCallCommands(program.commandsGroup('Calls:'), context)
   addConfigCommands(program.commandsGroup('Upkeep:'), context)
   addKeyCommands(program, context)
+  addRelayCommands(program.commandsGroup('Servers:'), context)
   return program
 }

@@ -37,9 +37,6 @@ export async function startDaemon({ logToStderr = false, ...options }: DaemonOpt
     { peer_id: core.identity.peerId, addresses: core.ownCard.reachability.addresses, pid: process.pid },
     'started',
   )
-  if (options.passphrase !== undefined && !(await core.residence?.hasPassphrase())) {
-    logger.warn({}, 'a passphrase was given, but the store has none: set one with "maepd keys passphrase"')
-  }
 
   const node = new MaepNode(new LocalEndpoint(core))
   const stopped = node.closed.finally(() => server.hangUp()).then(() => logger.info({}, 'stopped'))

@@ -11,6 +11,8 @@ import type { Transport } from './transport.js'
 
 /** How often a peer that is in use over a second choice is tried over the better ones. */
 const RETURN_INTERVAL_MS = MINUTE / 2
+/** The same while its mail goes to a mailbox, which takes space there and may cost money. */
+const LOOK_AGAIN_INTERVAL_MS = 5 * SECOND
 /** An address behind a NAT answers nothing at all. The next transport starts after this, beside the one before. */
 const HEAD_START_MS = 1.5 * SECOND
 
@@ -66,7 +68,8 @@ export class Dialer {
     const { channel } = this.route
     if (channel?.rank === 0 || this.round) return
     const sinceDial = Math.abs(this.parts.runtime.now() - this.lastDialAt)
-    if (sinceDial >= (channel ? RETURN_INTERVAL_MS : MIN_BACKOFF_MS)) this.parts.runtime.run(() => this.connect())
+    const interval = !channel ? MIN_BACKOFF_MS : channel.held ? LOOK_AGAIN_INTERVAL_MS : RETURN_INTERVAL_MS
+    if (sinceDial >= interval) this.parts.runtime.run(() => this.connect())
     else if (!channel) this.redial.set(MIN_BACKOFF_MS - sinceDial)
   }
 
@@ -90,6 +93,7 @@ export class Dialer {
   /** Something was acknowledged, so the way works. */
   progressed(): void {
     this.failures = 0
+    if (this.route.channel) this.hurry()
   }
 
   channelChanged(): void {

@@ -45,10 +45,12 @@ export type Setback = Pick<Attempt, 'outcome' | 'details'>
  */
 export class Lane {
   private readonly queue: string
-  private readonly inFlight = new Map<string, { seq: number; bytes: number; sessionId: string }>()
+  private readonly inFlight = new Map<string, { seq: number; bytes: number }>()
   private bytesInFlight = 0
   /** The channel that `inFlight` went by. */
   private channel?: Channel
+  /** And the session that it was sealed in. */
+  private sessionId?: string
   /** The next slot to send. */
   private cursor = 0
   private setbacks = 0
@@ -119,8 +121,7 @@ export class Lane {
   }
 
   usesSession(sessionId: string): boolean {
-    for (const sent of this.inFlight.values()) if (sent.sessionId === sessionId) return true
-    return false
+    return this.isSending && this.sessionId === sessionId
   }
 
   /** Gives up on what is in flight, and tries the oldest message again: after a backoff, unless `atOnce`. */
@@ -157,6 +158,8 @@ export class Lane {
 
   private hasRoom(): boolean {
     if (this.setbacks > 0) return this.inFlight.size === 0
+    // If the peer cannot read the old session, a message in the new one would overtake those in flight.
+    if (this.inFlight.size > 0 && this.sessionId !== this.parts.sessions.activeId(this.peerId)) return false
     return this.inFlight.size < WINDOW_MESSAGES && this.bytesInFlight < WINDOW_BYTES
   }
 
@@ -185,7 +188,8 @@ export class Lane {
     store.afterCommit(() => channel.send(frame))
 
     if (this.inFlight.size === 0) this.waitingSince = runtime.now()
-    this.inFlight.set(msgId, { seq, bytes, sessionId })
+    this.sessionId = sessionId
+    this.inFlight.set(msgId, { seq, bytes })
     this.bytesInFlight += bytes
     if (!this.ackTimer.pending) this.ackTimer.set(ACK_TIMEOUT_MS)
   }

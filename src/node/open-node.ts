@@ -51,6 +51,9 @@ export async function openNode(options: NodeOptions = {}): Promise<Core> {
   checkRelays(config.relays ?? [])
   const runtime = new Runtime({ clock: options.clock, log: options.logger })
   const storageKey = await unlockStorageKey(home, options.passphrase)
+  if (options.passphrase !== undefined && !(await hasPassphrase(home))) {
+    runtime.log.warn({}, 'a passphrase was given, but the store has none: set one with "maepd keys passphrase"')
+  }
   const store = new Store(
     await LevelDisk.open(join(home, DATABASE_FOLDER)),
     new Vault(storageKey, runtime.random),

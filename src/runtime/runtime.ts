@@ -77,7 +77,8 @@ export class Runtime {
   /** Runs a task now, with nobody waiting for it. */
   run(task: Task): void {
     try {
-      task()?.catch((error: unknown) => this.report(error))
+      const result = task()
+      if (result instanceof Promise) result.catch((error: unknown) => this.report(error))
     } catch (error) {
       this.report(error)
     }

@@ -32,7 +32,7 @@ export class Schedule {
     private readonly runtime: Runtime,
   ) {
     this.rows = new Table(store, 'schedule')
-    this.timer = new Timer(runtime, () => this.sweep())
+    this.timer = new Timer(runtime, () => (runtime.now() < this.nextDue ? this.sleep() : this.sweep()))
     store.rolledBack.on(() => this.planned.clear())
     store.recovered.on(() => this.start())
   }
@@ -50,6 +50,7 @@ export class Schedule {
 
   /** Call once every task has been named. */
   start(): void {
+    this.nextDue = 0
     this.timer.set(0)
   }
 

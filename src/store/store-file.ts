@@ -44,6 +44,10 @@ export async function unlockStorageKey(home: string, passphrase: string | undefi
   }
 }
 
+export function hasStore(home: string): boolean {
+  return existsSync(join(home, STORE_FILE))
+}
+
 export async function hasPassphrase(home: string): Promise<boolean> {
   return (await readStoreFile(home))?.stretching !== undefined
 }

@@ -81,6 +81,11 @@ export class MaepError extends Error {
     this.data = { ...options.data, details }
   }
 
+  /** Goes by the name, because the bundled command line and the node that it loads each have a copy of this class. */
+  static override [Symbol.hasInstance](value: unknown): value is MaepError {
+    return value instanceof Error && value.name === 'MaepError'
+  }
+
   toJSON(): ErrorObject {
     return { code: this.code, message: this.symbol, data: this.data }
   }

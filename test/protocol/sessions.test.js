@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict'
 import { inboxOf } from '../support/nodes.js'
 import { b64, Party, verifies, without } from '../support/reference-maep.js'
+import { eventually } from '../support/waiting.js'
 import { linkedPeer } from '../support/wire-peer.js'
 
 const SESSION_ERRORS = {
@@ -110,5 +111,16 @@ describe('sessions on the wire', () => {
       (await node.contacts()).map((each) => each.card_issued_at),
       ['2026-03-01T00:00:00.000Z'],
     )
+  })
+
+  it('goes on when a peer ends its session and leaves only a prekey of low order', async () => {
+    const { node, peer, link } = await linkedPeer()
+    peer.beginSession(publicBundle(peer))
+    const ack = await link.accepted(peer.event('first'))
+    const bundle = peer.bundle({ pub: b64(Buffer.alloc(32)) })
+    link.send(peer.refusalOf(ack, -32010, 'ERR_SESSION_NOT_FOUND', { prekey_bundle: bundle }), peer.event('second'))
+    await eventually(async () => (await bodies(node)).includes('second'))
+    peer.beginSession(publicBundle(peer))
+    await link.accepted(peer.event('third'))
   })
 })

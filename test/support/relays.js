@@ -9,7 +9,12 @@ import { firstJsonLine, spawnMaepd } from './processes.js'
 export async function startRelay({ folder = temporaryFolder(), ...options } = {}) {
   const errors = []
   const ignore = () => {}
-  const logger = { debug: ignore, info: ignore, warn: ignore, error: (fields, message) => errors.push({ message, ...fields }) }
+  const logger = {
+    debug: ignore,
+    info: ignore,
+    warn: ignore,
+    error: (fields, message) => errors.push({ message, ...fields }),
+  }
   const relay = await start({ folder, listen: [LOOPBACK], logger, ...options })
   defer(async () => {
     await relay.stop()

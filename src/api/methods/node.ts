@@ -13,6 +13,15 @@ const status = z.object({
   node_uuid: z.string(),
   fingerprint: z.string(),
   addresses: z.array(z.string()),
+  relays: z.array(
+    z.object({
+      peer_id: z.string(),
+      addresses: z.array(z.string()),
+      state: z.enum(['connecting', 'ready', 'refused', 'unreachable']),
+      access: z.enum(['open', 'allow-list', 'paid']).optional(),
+      details: z.string().optional().describe('Why it is not ready.'),
+    }),
+  ),
   pid: z.int(),
   version: z.string(),
   home: z.string().optional(),
@@ -44,6 +53,7 @@ export const nodeMethods = {
         node_uuid: nodeUuid,
         fingerprint: fingerprintOf(key.publicKey),
         addresses: [...core.ownCard.reachability.addresses],
+        relays: core.mailbox?.status() ?? [],
         pid: process.pid,
         version: packageVersion(),
         home: core.residence?.home,

@@ -10,6 +10,8 @@ type Status = ResultOf<'node.status'>
 
 interface StartFlags {
   listen?: string[]
+  /** False after --no-relay. */
+  relay?: string[] | false
   passphraseFile?: string
 }
 
@@ -57,22 +59,37 @@ export function addDaemonCommands(program: Command, context: Context): void {
 function withStartFlags(command: Command): Command {
   return command
     .option('--listen <address>', 'listen here, such as /ip4/0.0.0.0/tcp/4001; repeatable, and remembered', repeatable)
+    .option(
+      '--relay <multiaddr>',
+      'be reachable and get mail through this relay; repeatable, and remembered',
+      repeatable,
+    )
+    .option('--no-relay', 'forget the remembered relays')
     .option('--passphrase-file <file>', "read the store's passphrase from a file (or set MAEP_PASSPHRASE)")
 }
 
-async function daemonOptions({ home }: Context, { listen, passphraseFile }: StartFlags): Promise<DaemonOptions> {
-  const { hasPassphrase } = await import('../../store/store-file.js')
+async function daemonOptions(context: Context, { listen, relay, passphraseFile }: StartFlags): Promise<DaemonOptions> {
+  const { hasPassphrase, hasStore } = await import('../../store/store-file.js')
+  const { home } = context
   const source = storePassphrase(passphraseFile)
-  const passphrase = (await hasPassphrase(home))
+  const isProtected = await hasPassphrase(home)
+  const passphrase = isProtected
     ? await needPassphrase(source, "The store's passphrase")
     : await givenPassphrase(source)
-  return { home, listen, passphrase }
+  if (passphrase !== undefined && !isProtected && hasStore(home)) {
+    context.note('This store has no passphrase, so the one given is not used. Set it with "maepd keys passphrase".')
+  }
+  return { home, listen, relays: relay === false ? [] : relay, passphrase }
 }
 
 function describeStatus(status: Status): string {
   const details = columns([
     ['peer id', status.peer_id],
     ...labelled('addresses', status.addresses),
+    ...labelled(
+      'relays',
+      status.relays.map(({ peer_id: id, state, details }) => `${id} ${state}${details ? `: ${details}` : ''}`),
+    ),
     ['contacts', `${status.contacts} (${status.connected} connected)`],
     ['inbox', `${counted(status.inbox, 'message')} to acknowledge`],
     ['outbox', `${counted(status.outbox, 'message')} to deliver`],

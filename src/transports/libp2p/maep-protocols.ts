@@ -13,11 +13,14 @@ export const RPC_PROTOCOL = '/maep/rpc/2.0.0'
 const HELLO_TIMEOUT_MS = 3 * SECOND
 /** A connection that has not earned an admission by then is a stranger's, and holds a place that a contact needs. */
 const ADMISSION_TIMEOUT_MS = 10 * SECOND
+/** Connections that may wait for their hello. One more pushes out the oldest, so a flood cannot keep a contact out. */
+const MAX_STRANGERS = 128
 const ANYWHERE = { runOnLimitedConnection: true }
 
 /** MAEP v2 on libp2p connections: hello on one stream, and then frames on others. */
 export class MaepProtocols {
   private readonly admissions = new WeakMap<Connection, Admission>()
+  private readonly strangers = new Set<Connection>()
   private readonly links = new Map<Connection, Set<StreamLink>>()
 
   constructor(
@@ -74,10 +77,16 @@ export class MaepProtocols {
 
   private expectHello(connection: Connection): void {
     if (connection.direction !== 'inbound') return
-    const cancel = this.runtime.after(ADMISSION_TIMEOUT_MS, () => {
-      if (!this.admissions.has(connection)) connection.abort(new Error('no hello'))
+    const turnAway = (stranger: Connection): void => {
+      if (this.strangers.delete(stranger)) stranger.abort(new Error('no hello'))
+    }
+    const cancel = this.runtime.after(ADMISSION_TIMEOUT_MS, () => turnAway(connection))
+    connection.addEventListener('close', () => {
+      cancel()
+      this.strangers.delete(connection)
     })
-    connection.addEventListener('close', cancel)
+    if (this.strangers.add(connection).size > MAX_STRANGERS)
+      turnAway(this.strangers.values().next().value as Connection)
   }
 
   private async answerHello(stream: Stream, connection: Connection): Promise<void> {
@@ -89,8 +98,10 @@ export class MaepProtocols {
       throw error
     })
     const { reply, admission } = await this.hostOf(connection).answerHello(connection.remotePeer.toString(), hello)
-    if (admission) this.admissions.set(connection, admission)
-    else this.admissions.delete(connection)
+    if (admission) {
+      this.admissions.set(connection, admission)
+      this.strangers.delete(connection)
+    } else this.admissions.delete(connection)
     stream.send(reply)
     await hangUp(stream)
     if (!admission) await hangUp(connection)
