@@ -115,6 +115,39 @@ describe('under virtual time', () => {
     }
   })
 
+  it('order holds when the recipient revokes its keys while messages are in flight', async () => {
+    const { alice, bob, time, network, finish, send, deliver, emptyInbox } = await worldOf({ alice: {}, bob: {} })
+    network.weather = { ...CALM, maxLatencyMs: 100 }
+    const bodies = Array.from({ length: 20 }, (_, count) => count + 1)
+    for (let round = 0; round < 5; round++) {
+      await deliver(alice, bob, 0)
+      const revoked = bob.node.request('keys.revoke')
+      for (const body of bodies) {
+        await send(alice, bob, body)
+        if (body === 2) await send(bob, alice, 'in a new session')
+        await time.pass(10)
+      }
+      await finish(revoked)
+      await time.pass(MINUTE)
+      assert.deepEqual(await emptyInbox(bob), [0, ...bodies])
+    }
+  })
+
+  it('order holds when a full disk drops a message and recovers before it is sent again', async () => {
+    const { alice, bob, time, send, deliver, emptyInbox } = await worldOf({ alice: {}, bob: {} })
+    await deliver(alice, bob, 1)
+    await time.pass(MINUTE)
+    bob.drive.dice = { between: () => 1, chance: () => false }
+    bob.drive.full = true
+    await send(alice, bob, 2)
+    await time.pass(100)
+    bob.drive.full = false
+    await time.pass(2 * SECOND)
+    await send(alice, bob, 3)
+    await time.pass(MINUTE)
+    assert.deepEqual(await emptyInbox(bob), [1, 2, 3])
+  })
+
   it('a year of traffic leaves no more rows than half a year', async () => {
     const { alice, bob, time, finish, send, deliver, emptyInbox } = await worldOf({ alice: {}, bob: {} })
     const rows = []
