@@ -75,6 +75,12 @@ export class MaepNode {
     return this.request('contacts.import', { card, name: options.name })
   }
 
+  /** Adds a peer that speaks only an adapter's protocol. */
+  addContact(url: string, { name, secret }: { name: string; secret?: Uint8Array | string }): Promise<Contact> {
+    const encoded = secret === undefined ? undefined : Buffer.from(secret).toString('base64')
+    return this.request('contacts.add', { url, name, secret_base64: encoded })
+  }
+
   async contacts(): Promise<Contact[]> {
     return (await this.request('contacts.list')).contacts
   }

@@ -31,7 +31,20 @@ export function repeatable(value: string, earlier: string[] | false = []): strin
 
 /** A text file, or standard input for "-", however it was saved. */
 export async function readText(path: string): Promise<string> {
-  const what = path === '-' ? 'Standard input' : path
+  return decodeSavedText(await readBytes(path), nameOf(path))
+}
+
+/** Not decoded, because a secret may be any bytes. */
+export async function readSecret(path: string): Promise<Buffer> {
+  return Buffer.from(withoutFinalLineEnd((await readBytes(path)).toString('latin1')), 'latin1')
+}
+
+function nameOf(path: string): string {
+  return path === '-' ? 'Standard input' : path
+}
+
+async function readBytes(path: string): Promise<Buffer> {
+  const what = nameOf(path)
   const chunks: Buffer[] = []
   let bytes = 0
   try {
@@ -48,7 +61,7 @@ export async function readText(path: string): Promise<string> {
   }
   if (bytes > MAX_INPUT_BYTES)
     throw new MaepError('ERR_PAYLOAD_TOO_LARGE', `${what} has more than ${MAX_INPUT_BYTES} bytes, which is too much.`)
-  return decodeSavedText(Buffer.concat(chunks), what)
+  return Buffer.concat(chunks)
 }
 
 export function withoutFinalLineEnd(text: string): string {

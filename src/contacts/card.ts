@@ -20,6 +20,7 @@ const INVALID = 'ERR_INVALID_CONTACT_CARD'
 const MAX_CARD_BYTES = 24 * KIB
 export const MAX_ADDRESSES = 32
 export const MAX_MAILBOXES = 8
+export const MAX_ROUTES = 16
 const MAX_ADDRESS_CHARS = 512
 const UNDIALABLE = /^\/ip4\/0\.0\.0\.0\/|^\/ip6\/[0:]+\/|\/(?:tcp|udp)\/0+\//
 
@@ -36,6 +37,8 @@ export interface Reachability {
   addresses: string[]
   /** Multiaddrs of the relays that hold its mail while it is away, each ending in the relay's peer id. */
   mailboxes?: string[]
+  /** URLs at which its adapters take sealed envelopes, such as `ueps://HOST:PORT`. */
+  routes?: string[]
 }
 
 /** What a verified card says. */
@@ -65,6 +68,7 @@ export function signCard(
     // v1 demands an address, and a node that only dials out has none but its name.
     addresses: content.addresses.length > 0 ? content.addresses : [`/p2p/${identity.peerId}`],
     ...(content.mailboxes?.length ? { mailboxes: content.mailboxes } : {}),
+    ...(content.routes?.length ? { routes: content.routes } : {}),
     min_supported_protocol: 1,
     max_supported_protocol: PROTOCOL_VERSION,
     issued_at: formatTime(content.issuedAt),
@@ -111,6 +115,7 @@ function verify(card: Fields, now: number): Card {
     identityKey: toBase64url(identityKey),
     addresses: readAddresses(payload, peerId),
     mailboxes: payload.has('mailboxes') ? payload.texts('mailboxes', MAX_MAILBOXES, isRelayAddress) : undefined,
+    routes: payload.has('routes') ? payload.texts('routes', MAX_ROUTES, isRoute) : undefined,
     minProtocol,
     maxProtocol: payload.integer('max_supported_protocol', minProtocol, Number.MAX_SAFE_INTEGER),
     issuedAt: payload.time('issued_at'),
@@ -139,4 +144,8 @@ export function isAddressOf(peerId: string, address: string): boolean {
 export function isRelayAddress(address: string): boolean {
   const relayId = /^\/.+\/p2p\/(\w+)$/.exec(address)?.[1]
   return relayId !== undefined && !address.includes('/p2p-circuit') && isAddressOf(relayId, address)
+}
+
+export function isRoute(url: string): boolean {
+  return url.length <= MAX_ADDRESS_CHARS && /^[a-z][a-z0-9+.-]*:[!-~]+$/.test(url)
 }

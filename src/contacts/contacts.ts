@@ -5,41 +5,21 @@ import { Table } from '../store/table.js'
 import { MaepError } from '../wire/errors.js'
 import type { Audit } from './audit.js'
 import type { Card } from './card.js'
+import {
+  blockOn,
+  identityKeyOf,
+  isNativeId,
+  schemeOf,
+  type AnyContact,
+  type Contact,
+  type NativeContact,
+  type TrustState,
+} from './contact.js'
 import { assertName } from './names.js'
 import { fingerprintOf, NODE_ID_PREFIX } from './peer-id.js'
 
 /** A smaller change in a clock offset is the network's doing, and not worth a write. */
 const CLOCK_NOISE_MS = 2000
-
-export type TrustState = 'tofu' | 'verified' | 'conflicted' | 'revoked'
-
-export interface Contact {
-  readonly peerId: string
-  readonly name: string
-  readonly trust: TrustState
-  readonly card: Card
-  readonly addedAt: number
-  /** The highest MAEP version that it has offered in a hello. */
-  readonly offeredProtocol?: number
-  /** How far its clock was ahead of ours at the last hello, for mail that comes without one. */
-  readonly clockOffsetMs?: number
-}
-
-export function identityKeyOf(contact: Contact): Buffer {
-  return Buffer.from(contact.card.identityKey, 'base64url')
-}
-
-/** Why no traffic may pass to or from a contact, if none may. */
-export function blockOn({ trust, name }: Contact): MaepError | undefined {
-  if (trust === 'revoked') {
-    return new MaepError('ERR_CONTACT_REVOKED', `${name} is revoked. To trust it again, remove it and pair anew.`)
-  }
-  if (trust !== 'conflicted') return undefined
-  return new MaepError(
-    'ERR_CONTACT_CONFLICTED',
-    `Two cards disagree about who ${name} is. Compare fingerprints with its owner, then run "maepd contacts verify".`,
-  )
-}
 
 /** Whom this node knows, and how far it trusts each. Signals fire inside the transaction that caused them. */
 export class Contacts {
@@ -48,10 +28,11 @@ export class Contacts {
   readonly moved = new Signal<[peerId: string]>()
   /** Traffic with the peer must end now: it was revoked or removed, or is in conflict. */
   readonly blocked = new Signal<[peerId: string, reason: MaepError]>()
-  readonly removed = new Signal<[Contact]>()
+  readonly removed = new Signal<[AnyContact]>()
   /** Traffic with a peer may begin, or begin again. */
   readonly admitted = new Signal()
   private readonly byPeerId: Table<Contact>
+  private readonly nativeById: Table<NativeContact & { secret?: string }>
   private readonly byName: Table<string>
   private readonly byUuid: Table<string>
   private readonly total: Table<number>
@@ -63,6 +44,7 @@ export class Contacts {
     private readonly ownPeerId: string,
   ) {
     this.byPeerId = new Table(store, 'contact', { cache: 2048 })
+    this.nativeById = new Table(store, 'native-contact', { sealed: true, cache: 1024 })
     this.byName = new Table(store, 'contact-name', { cache: 2048 })
     this.byUuid = new Table(store, 'contact-uuid')
     this.total = new Table(store, 'contact-count', { cache: 1 })
@@ -72,6 +54,7 @@ export class Contacts {
     return this.total.get('') ?? 0
   }
 
+  /** MAEP contacts only, like `active` and `all`, so that nothing of MAEP's can come to deal with a native one. */
   get(peerId: string): Contact | undefined {
     return this.byPeerId.get(peerId)
   }
@@ -82,14 +65,28 @@ export class Contacts {
     return contact && !blockOn(contact) ? contact : undefined
   }
 
-  /** By name, peer id or node id. */
-  find(peer: string): Contact | undefined {
-    const text = peer.trim()
-    if (text.startsWith(NODE_ID_PREFIX)) return this.get(text.slice(NODE_ID_PREFIX.length))
-    return this.get(this.byName.get(text.normalize()) ?? text)
+  any(peerId: string): AnyContact | undefined {
+    return isNativeId(peerId) ? this.nativeById.get(peerId) : this.get(peerId)
   }
 
-  resolve(peer: string): Contact {
+  activeNative(id: string): NativeContact | undefined {
+    const contact = this.nativeById.get(id)
+    return contact && !blockOn(contact) ? contact : undefined
+  }
+
+  secretOf({ peerId }: NativeContact): Buffer | undefined {
+    const secret = this.nativeById.get(peerId)?.secret
+    return secret === undefined ? undefined : Buffer.from(secret, 'base64')
+  }
+
+  /** By name, peer id or node id. */
+  find(peer: string): AnyContact | undefined {
+    const text = peer.trim()
+    if (text.startsWith(NODE_ID_PREFIX)) return this.get(text.slice(NODE_ID_PREFIX.length))
+    return this.any(this.byName.get(text.normalize()) ?? text)
+  }
+
+  resolve(peer: string): AnyContact {
     const contact = this.find(peer)
     if (contact) return contact
     throw new MaepError(
@@ -98,7 +95,7 @@ export class Contacts {
     )
   }
 
-  resolveActive(peer: string): Contact {
+  resolveActive(peer: string): AnyContact {
     const contact = this.resolve(peer)
     const block = blockOn(contact)
     if (block) throw block
@@ -107,6 +104,10 @@ export class Contacts {
 
   async *all(): AsyncGenerator<Contact> {
     for await (const [, contact] of this.byPeerId.entries()) yield contact
+  }
+
+  async *natives(): AsyncGenerator<NativeContact> {
+    for await (const [, contact] of this.nativeById.entries()) yield contact
   }
 
   /** Refuses a name that is malformed, or that is another peer's. */
@@ -150,6 +151,25 @@ export class Contacts {
     return this.acceptCard(contact, card)
   }
 
+  /** Adds a peer that speaks only an adapter's protocol. The adapter has checked the URL and the secret. */
+  addNative(url: string, name: string, secret: Buffer | undefined): NativeContact {
+    this.assertNameFree(name)
+    const peerId = `${schemeOf(url)}:${this.runtime.random(8).toString('hex')}`
+    const contact = {
+      peerId,
+      name: name.normalize(),
+      trust: 'tofu' as const,
+      addedAt: this.runtime.now(),
+      url,
+      secret: secret?.toString('base64'),
+    }
+    this.total.put('', this.count + 1)
+    this.byName.put(contact.name, peerId)
+    this.audit.record('contact.added', peerId, contact.name)
+    this.admitted.emit()
+    return this.save(contact)
+  }
+
   /** Takes a card that a contact sent of itself. */
   refresh(contact: Contact, card: Card): void {
     if (card.peerId !== contact.peerId) throw new MaepError('ERR_PEER_ID_MISMATCH', "The card is not its sender's.")
@@ -179,7 +199,7 @@ export class Contacts {
     this.save({ ...contact, clockOffsetMs })
   }
 
-  rename(contact: Contact, name: string): Contact {
+  rename(contact: AnyContact, name: string): AnyContact {
     this.assertNameFree(name, contact.peerId)
     this.byName.delete(contact.name)
     this.byName.put(name.normalize(), contact.peerId)
@@ -188,7 +208,9 @@ export class Contacts {
   }
 
   /** Records that the operator has compared fingerprints, which also settles a conflict. */
-  verify(contact: Contact, fingerprint?: string): Contact {
+  verify(contact: AnyContact, fingerprint?: string): AnyContact {
+    if ('url' in contact)
+      throw new MaepError('ERR_INVALID_PARAMS', `${contact.name} is not a MAEP peer, and has no fingerprint.`)
     if (contact.trust === 'revoked') throw blockOn(contact) as MaepError
     const digits = (text: string): string => text.toLowerCase().replace(/[^0-9a-z]/g, '')
     if (fingerprint !== undefined && digits(fingerprint) !== digits(fingerprintOf(identityKeyOf(contact)))) {
@@ -200,15 +222,18 @@ export class Contacts {
     return this.setTrust(contact, 'verified')
   }
 
-  revoke(contact: Contact): Contact {
+  revoke(contact: AnyContact): AnyContact {
     return this.setTrust(contact, 'revoked')
   }
 
-  remove(contact: Contact): void {
+  remove(contact: AnyContact): void {
     this.total.put('', this.count - 1)
-    this.byPeerId.delete(contact.peerId)
     this.byName.delete(contact.name)
-    this.byUuid.delete(contact.card.nodeUuid)
+    if ('url' in contact) this.nativeById.delete(contact.peerId)
+    else {
+      this.byPeerId.delete(contact.peerId)
+      this.byUuid.delete(contact.card.nodeUuid)
+    }
     this.audit.record('contact.removed', contact.peerId, contact.name)
     this.blocked.emit(
       contact.peerId,
@@ -222,7 +247,7 @@ export class Contacts {
     if (card.issuedAt < contact.card.issuedAt) return contact
     const updated = this.save({ ...contact, card })
     this.cardAccepted.emit(updated)
-    const ways = ({ addresses, mailboxes }: Card): string => JSON.stringify([addresses, mailboxes])
+    const ways = ({ addresses, mailboxes, routes }: Card): string => JSON.stringify([addresses, mailboxes, routes])
     if (ways(card) !== ways(contact.card)) this.moved.emit(contact.peerId)
     return updated
   }
@@ -234,7 +259,7 @@ export class Contacts {
     return new MaepError('ERR_CONTACT_CONFLICTED', `${details} It is blocked until you verify or remove it.`)
   }
 
-  private setTrust(contact: Contact, trust: TrustState): Contact {
+  private setTrust(contact: AnyContact, trust: TrustState): AnyContact {
     const updated = this.save({ ...contact, trust })
     this.audit.record(`contact.${trust}`, contact.peerId, contact.name)
     const block = blockOn(updated)
@@ -243,8 +268,9 @@ export class Contacts {
     return updated
   }
 
-  private save(contact: Contact): Contact {
-    this.byPeerId.put(contact.peerId, contact)
+  private save<Kind extends AnyContact>(contact: Kind): Kind {
+    if ('url' in contact) this.nativeById.put(contact.peerId, contact)
+    else this.byPeerId.put(contact.peerId, contact)
     return contact
   }
 

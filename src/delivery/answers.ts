@@ -1,4 +1,5 @@
-import type { Contact, Contacts } from '../contacts/contacts.js'
+import type { Contact } from '../contacts/contact.js'
+import type { Contacts } from '../contacts/contacts.js'
 import type { Identity } from '../contacts/identity.js'
 import type { RateLimit } from '../runtime/rate-limit.js'
 import type { Runtime } from '../runtime/runtime.js'
@@ -11,7 +12,7 @@ import { hasSymbol, isSessionError } from '../wire/errors.js'
 import { MAX_IDS_PER_ANSWER, MAX_TTL_SEC } from '../wire/limits.js'
 import { encodePayload } from '../wire/payload.js'
 import type { Channel } from './channel.js'
-import { WINDOW_BYTES, WINDOW_MESSAGES } from './lane.js'
+import { WINDOW_BYTES, WINDOW_MESSAGES } from './retry.js'
 
 /** Long enough for most responses to make their request's ack needless, and to keep acks out of a call's way. */
 const LAZY_ACK_MS = 100

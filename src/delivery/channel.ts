@@ -1,4 +1,7 @@
-import type { Link, Transport } from './transport.js'
+import { ACK_TIMEOUT_MS, WINDOW_BYTES } from './retry.js'
+import type { Link, Pace, Transport } from './transport.js'
+
+const FULL_PACE: Pace = { windowBytes: WINDOW_BYTES, ackTimeoutMs: ACK_TIMEOUT_MS, bytesPerSecond: Infinity }
 
 /** What two peers settled in their hellos. */
 export interface Terms {
@@ -14,6 +17,7 @@ export class Channel {
   readonly via: string
   /** Our messages that a third party holds for the peer. Only a store-and-forward channel has this. */
   readonly held?: Set<string>
+  readonly pace: Pace
   private isOpen = true
 
   constructor(
@@ -26,6 +30,7 @@ export class Channel {
     private readonly onClose: (channel: Channel) => void,
   ) {
     this.via = transport.name
+    this.pace = link.pace ?? FULL_PACE
     this.held = transport.storeAndForward ? new Set(link.held) : undefined
   }
 
@@ -34,7 +39,11 @@ export class Channel {
   }
 
   send(frame: Uint8Array): void {
-    if (this.isOpen) this.link.send(frame)
+    try {
+      if (this.isOpen) this.link.send(frame)
+    } catch {
+      this.close()
+    }
   }
 
   async flushed(): Promise<void> {
@@ -46,8 +55,9 @@ export class Channel {
     this.isOpen = false
     try {
       this.link.close()
-    } finally {
-      this.onClose(this)
+    } catch {
+      // An adapter's link that cannot even close is closed for us all the same.
     }
+    this.onClose(this)
   }
 }

@@ -1,4 +1,4 @@
-import { blockOn, type Contact } from '../contacts/contacts.js'
+import { blockOn, isNativeId, type Contact } from '../contacts/contact.js'
 import type { InviteToken } from '../contacts/invite-token.js'
 import { RateLimit } from '../runtime/rate-limit.js'
 import { Signal } from '../runtime/signal.js'
@@ -11,15 +11,18 @@ import { MaepError } from '../wire/errors.js'
 import { SECOND } from '../wire/limits.js'
 import type { Payload } from '../wire/payload.js'
 import type { Channel } from './channel.js'
+import { destinationOf, type ExtraRoutes } from './contact-directory.js'
 import type { Greeter, GreeterParts } from './greeter.js'
 import type { Inbox } from './inbox.js'
 import type { LaneParts } from './lane.js'
+import type { NativeMail } from './native-mail.js'
+import type { NativeHost } from './native.js'
 import type { Draft } from './outbox.js'
 import { LANES, queueName, type LaneName, type Outgoing } from './outgoing.js'
 import type { Incoming } from './receiver.js'
 import { Route, type RouteParts } from './route.js'
 import { Switchboard } from './switchboard.js'
-import type { Transport } from './transport.js'
+import type { Destination, Transport } from './transport.js'
 
 const REFUSALS_PER_PEER = { burst: 512, refillMs: SECOND / 100 }
 /** Between the hellos with which a starting node tells its contacts that it is back. */
@@ -34,6 +37,9 @@ export interface DeliveryParts extends LaneParts, GreeterParts {
   prekeys: Prekeys
   greeter: Greeter
   inbox: Inbox
+  nativeMail: NativeMail
+  nativeHostFor(transport: Transport): NativeHost
+  extraRoutes: ExtraRoutes
   /** In order of preference. */
   transports: readonly Transport[]
 }
@@ -55,9 +61,11 @@ export class Delivery {
   ) {
     const { store, schedule, outbox, inbox, contacts, runtime } = parts
     const seen = new Table<1>(store, 'seen')
+    const destination = (contact: Contact): Destination => destinationOf(contact, parts.extraRoutes)
     this.routeParts = {
       ...parts,
-      dial: (transport, contact) => this.switchboard.dial(transport, contact.card),
+      destinationOf: destination,
+      dial: (transport, peer) => this.switchboard.dial(transport, peer),
       onRejected: (peerId, error) => runtime.run(() => this.failAll(peerId, error)),
       onConnectivity: (peerId, via) => this.connectivity.emit(peerId, via),
     }
@@ -66,6 +74,7 @@ export class Delivery {
       seen,
       forgetSeen: schedule.retention(seen),
       refusalRate: new RateLimit(runtime, REFUSALS_PER_PEER),
+      destinationOf: destination,
       routeTo: (peerId) => this.route(peerId),
       consume: (incoming) => this.consumers.get(incoming.payload.kind)?.(incoming as Incoming<never>),
       inboxRefusal: (from, bytes) => inbox.refusal(from, bytes),
@@ -120,9 +129,12 @@ export class Delivery {
       )
     }
     const entry = this.parts.outbox.add(draft)
-    const route = this.route(to)
-    route.dialer.hurry()
-    route.lanes[lane].pump()
+    if (isNativeId(to)) this.parts.nativeMail.pump(to)
+    else {
+      const route = this.route(to)
+      route.dialer.hurry()
+      route.lanes[lane].pump()
+    }
     return entry
   }
 
@@ -164,9 +176,10 @@ export class Delivery {
     const peers = new Set<string>()
     for await (const queue of outbox.queues.nonEmpty()) peers.add(queue.slice(0, queue.indexOf('/')))
     for (const peerId of peers) {
-      const contact = contacts.get(peerId)
+      const contact = contacts.any(peerId)
       const block = contact ? blockOn(contact) : new MaepError('ERR_UNKNOWN_PEER', 'The contact was removed.')
       if (block) await this.failAll(peerId, block)
+      else if (isNativeId(peerId)) this.parts.nativeMail.pump(peerId)
       else {
         this.route(peerId).pump()
         await this.parts.runtime.sleep(GREETING_INTERVAL_MS)

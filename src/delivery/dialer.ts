@@ -1,4 +1,5 @@
-import type { Contact, Contacts } from '../contacts/contacts.js'
+import type { Contact } from '../contacts/contact.js'
+import type { Contacts } from '../contacts/contacts.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { Timer } from '../runtime/timer.js'
 import type { Store } from '../store/store.js'
@@ -7,7 +8,7 @@ import { MINUTE, SECOND } from '../wire/limits.js'
 import type { Channel } from './channel.js'
 import type { Attempt } from './outgoing.js'
 import { MIN_BACKOFF_MS, redialDelayMs, TRIES_PER_ROUND } from './retry.js'
-import type { Transport } from './transport.js'
+import type { Destination, Transport } from './transport.js'
 
 /** How often a peer that is in use over a second choice is tried over the better ones. */
 const RETURN_INTERVAL_MS = MINUTE / 2
@@ -22,7 +23,8 @@ export interface DialerParts {
   runtime: Runtime
   /** In order of preference. */
   transports: readonly Transport[]
-  dial(transport: Transport, contact: Contact): Promise<void>
+  destinationOf(contact: Contact): Destination
+  dial(transport: Transport, peer: Destination): Promise<void>
   /** The peer has turned us away for a reason that trying again cannot mend. */
   onRejected(peerId: string, error: MaepError): void
 }
@@ -114,7 +116,8 @@ export class Dialer {
     if (!contact || store.failure || runtime.signal.aborted) return
     this.redial.clear()
     this.lastDialAt = runtime.now()
-    const usable = transports.filter((transport) => transport.reaches(contact.card))
+    const peer = this.parts.destinationOf(contact)
+    const usable = transports.filter((transport) => transport.reaches(peer))
     if (usable.length === 0) {
       this.noteUnreachable('none', 'Its card has no address that this node can dial, so it has to connect to us.')
     }
@@ -126,16 +129,16 @@ export class Dialer {
       else if (!this.route.hasAnswers && dials.length > 0) await runtime.atMost(HEAD_START_MS, Promise.all(dials))
       const { channel, hasWork } = this.route
       if (rejection.came || runtime.signal.aborted || (channel && channel.rank <= transports.indexOf(transport))) break
-      if (hasWork || !transport.storeAndForward) dials.push(this.dial(transport, contact, rejection))
+      if (hasWork || !transport.storeAndForward) dials.push(this.dial(transport, peer, rejection))
     }
     await Promise.all(dials)
   }
 
   /** It never rejects. */
-  private async dial(transport: Transport, contact: Contact, rejection: { came: boolean }): Promise<void> {
+  private async dial(transport: Transport, peer: Destination, rejection: { came: boolean }): Promise<void> {
     const { runtime } = this.parts
     try {
-      await this.parts.dial(transport, contact)
+      await this.parts.dial(transport, peer)
     } catch (error) {
       if (runtime.signal.aborted) return
       runtime.run(() => this.noteUnreachable(transport.name, messageOf(error)))

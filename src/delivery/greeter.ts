@@ -1,6 +1,7 @@
 import type { Audit } from '../contacts/audit.js'
 import { readCard, type Card } from '../contacts/card.js'
-import type { Contact, Contacts } from '../contacts/contacts.js'
+import type { Contact } from '../contacts/contact.js'
+import type { Contacts } from '../contacts/contacts.js'
 import type { Invites } from '../contacts/invites.js'
 import { RateLimit } from '../runtime/rate-limit.js'
 import type { Runtime } from '../runtime/runtime.js'
@@ -118,7 +119,7 @@ export class Greeter {
           contacts.import(this.cardOf(peerId, theirs.card), { name: joining.name })
           await store.committed()
         }
-        return this.conclude(contacts.resolveActive(peerId), theirs, transport, midway)
+        return this.conclude(contacts.resolveActive(peerId) as Contact, theirs, transport, midway)
       },
     }
   }

@@ -148,7 +148,7 @@ export class Inbox {
       seq: parseInt(key, 16),
       msg_id: msgId,
       from,
-      from_name: this.parts.contacts.get(from)?.name ?? from,
+      from_name: this.parts.contacts.any(from)?.name ?? from,
       topic: topic ?? null,
       body,
       received_at: formatTime(receivedAt),

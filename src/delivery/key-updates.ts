@@ -1,5 +1,6 @@
 import { readCard } from '../contacts/card.js'
-import { blockOn, type Contact, type Contacts } from '../contacts/contacts.js'
+import { blockOn, type Contact } from '../contacts/contact.js'
+import type { Contacts } from '../contacts/contacts.js'
 import type { Runtime } from '../runtime/runtime.js'
 import type { OwnCard } from '../sessions/own-card.js'
 import type { Sessions } from '../sessions/sessions.js'

@@ -5,16 +5,13 @@ import { Timer } from '../runtime/timer.js'
 import type { Sessions } from '../sessions/sessions.js'
 import type { Store } from '../store/store.js'
 import { hasSymbol, MaepError } from '../wire/errors.js'
-import { MIB, SECOND } from '../wire/limits.js'
+import { SECOND } from '../wire/limits.js'
 import type { Channel } from './channel.js'
 import type { Outbox } from './outbox.js'
 import { expiryOf, queueName, type Attempt, type LaneName } from './outgoing.js'
 import type { Slot } from './queues.js'
-import { ACK_TIMEOUT_MS, backoffMs, TRIES_PER_ROUND } from './retry.js'
+import { backoffMs, TRIES_PER_ROUND, WINDOW_MESSAGES } from './retry.js'
 
-/** What may be unacknowledged at once. Three lanes of it stay within what a ratchet may skip. */
-export const WINDOW_MESSAGES = 512
-export const WINDOW_BYTES = 2 * MIB
 /** Slots read before other work gets a turn. */
 const SLOTS_PER_TURN = 1024
 
@@ -87,7 +84,7 @@ export class Lane {
     if (!channel) return this.carrier.want()
 
     this.cursor = Math.max(this.cursor, head)
-    for (let read = 0; this.cursor < next && this.hasRoom(); read++) {
+    for (let read = 0; this.cursor < next && this.hasRoom(channel); read++) {
       if (read === SLOTS_PER_TURN) return this.parts.runtime.soon(() => this.pump())
       const slot = outbox.queues.at(this.queue, this.cursor++)
       if (slot && channel.held?.has(slot.msgId)) outbox.markStored(slot.msgId)
@@ -156,11 +153,11 @@ export class Lane {
     this.channel = channel
   }
 
-  private hasRoom(): boolean {
+  private hasRoom({ pace }: Channel): boolean {
     if (this.setbacks > 0) return this.inFlight.size === 0
     // If the peer cannot read the old session, a message in the new one would overtake those in flight.
     if (this.inFlight.size > 0 && this.sessionId !== this.parts.sessions.activeId(this.peerId)) return false
-    return this.inFlight.size < WINDOW_MESSAGES && this.bytesInFlight < WINDOW_BYTES
+    return this.inFlight.size < WINDOW_MESSAGES && this.bytesInFlight < pace.windowBytes
   }
 
   private transmit({ msgId, plaintext }: Slot, channel: Channel): void {
@@ -191,15 +188,17 @@ export class Lane {
     this.sessionId = sessionId
     this.inFlight.set(msgId, { seq, bytes })
     this.bytesInFlight += bytes
-    if (!this.ackTimer.pending) this.ackTimer.set(ACK_TIMEOUT_MS)
+    if (!this.ackTimer.pending) this.ackTimer.set(channel.pace.ackTimeoutMs)
   }
 
   private checkAckTimeout(): void {
-    if (this.inFlight.size === 0) return
+    if (this.inFlight.size === 0 || !this.channel) return
+    const { ackTimeoutMs, bytesPerSecond } = this.channel.pace
+    const allowedMs = ackTimeoutMs + Math.ceil(this.bytesInFlight / bytesPerSecond) * SECOND
     const waited = this.parts.runtime.now() - this.waitingSince
     // A negative wait means that the clock was set back, and must not put the timeout off by as much.
-    if (waited >= 0 && waited < ACK_TIMEOUT_MS) return this.ackTimer.set(ACK_TIMEOUT_MS - waited)
-    this.retry({ outcome: 'timeout', details: `No ack came within ${ACK_TIMEOUT_MS / SECOND} s.` })
+    if (waited >= 0 && waited < allowedMs) return this.ackTimer.set(allowedMs - waited)
+    this.retry({ outcome: 'timeout', details: `No ack came within ${allowedMs / SECOND} s.` })
     if (++this.timeouts >= TRIES_PER_ROUND) this.channel?.close()
   }
 

@@ -1,4 +1,4 @@
-import type { Contact } from '../contacts/contacts.js'
+import type { AnyContact } from '../contacts/contact.js'
 import { hmacSha512Half } from '../crypto/primitives.js'
 import { KEY_BYTES } from '../crypto/sizes.js'
 import type { Plan, Schedule } from '../store/schedule.js'
@@ -46,7 +46,7 @@ export class Mail {
   }
 
   /** The message is accepted once the store has committed. */
-  send(contact: Contact, { body, topic, ttlSec = DEFAULT_MESSAGE_TTL_SEC, idempotencyKey }: Letter): Outgoing {
+  send(contact: AnyContact, { body, topic, ttlSec = DEFAULT_MESSAGE_TTL_SEC, idempotencyKey }: Letter): Outgoing {
     const { delivery, outbox } = this.parts
     const plaintext = encodePayload({ kind: 'event', topic, body })
     const draft = { to: contact.peerId, kind: 'event', lane: 'mail', ttlSec, plaintext } as const

@@ -1,3 +1,4 @@
+import { isNativeId } from '../contacts/contact.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { Signal } from '../runtime/signal.js'
 import type { Plan, Schedule } from '../store/schedule.js'
@@ -5,6 +6,7 @@ import type { Store } from '../store/store.js'
 import { Table } from '../store/table.js'
 import type { Kind } from '../wire/envelope.js'
 import { MaepError, type ErrorObject } from '../wire/errors.js'
+import type { NativeOutcome } from './native.js'
 import {
   expiryOf,
   isPending,
@@ -151,6 +153,14 @@ export class Outbox {
     else this.save(entry, delivered)
   }
 
+  /** Ends a message to a native contact with the most that its protocol can tell. */
+  markHandedOver(msgId: string, via: string, outcome: NativeOutcome): void {
+    const entry = this.pending(msgId)
+    if (!entry) return
+    const attempts = [...this.historyOf(entry), { at: this.parts.runtime.now(), via, outcome }]
+    this.finish(entry, { ...entry, state: outcome, attempts, final: true })
+  }
+
   fail(msgId: string, error: MaepError): void {
     const entry = this.pending(msgId)
     if (entry) this.finish(entry, revised(entry, 'failed', this.historyOf(entry), error.toJSON()))
@@ -160,7 +170,7 @@ export class Outbox {
     const entry = this.pending(msgId)
     if (!entry) return
     const details =
-      entry.state === 'queued'
+      entry.state === 'queued' && !isNativeId(entry.to)
         ? 'Its time ran out before it could be sent. It has not arrived.'
         : 'Its time ran out with no acknowledgement. It may have arrived.'
     const error = new MaepError('ERR_EXPIRED', details).toJSON()

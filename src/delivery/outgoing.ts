@@ -36,14 +36,16 @@ export interface Outgoing {
   readonly state: DeliveryState
   readonly attempts: readonly Attempt[]
   readonly error?: ErrorObject
+  /** Its protocol has no receipts, so `sent` or `stored` is the last that will be known of it. */
+  readonly final?: boolean
 }
 
 export function expiryOf({ createdAt, ttlSec }: Pick<Outgoing, 'createdAt' | 'ttlSec'>): number {
   return createdAt + ttlSec * SECOND
 }
 
-export function isPending({ state }: Pick<Outgoing, 'state'>): boolean {
-  return state === 'queued' || state === 'sent' || state === 'stored'
+export function isPending({ state, final }: Pick<Outgoing, 'state' | 'final'>): boolean {
+  return !final && (state === 'queued' || state === 'sent' || state === 'stored')
 }
 
 /** Reusing a name saves joining and hashing it again at each of the lookups that a message causes. */

@@ -1,4 +1,4 @@
-import { identityKeyOf, type Contact } from '../contacts/contacts.js'
+import { identityKeyOf, type Contact } from '../contacts/contact.js'
 import { ed25519Verify } from '../crypto/primitives.js'
 import { Recent } from '../runtime/recent.js'
 import type { Plan } from '../store/schedule.js'

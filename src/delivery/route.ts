@@ -1,4 +1,4 @@
-import type { Contact } from '../contacts/contacts.js'
+import type { Contact } from '../contacts/contact.js'
 import type { Refusal } from '../wire/envelope.js'
 import { isSessionError, MaepError } from '../wire/errors.js'
 import { MAX_STREAMS_PER_PEER } from '../wire/limits.js'

@@ -1,10 +1,11 @@
-import type { Reachability } from '../contacts/card.js'
-import { blockOn, type Contact } from '../contacts/contacts.js'
+import { isAddressOf, isRoute, MAX_ADDRESSES, MAX_ROUTES } from '../contacts/card.js'
+import { blockOn, type Contact } from '../contacts/contact.js'
 import type { InviteToken } from '../contacts/invite-token.js'
 import { MaepError } from '../wire/errors.js'
 import { Channel, type Terms } from './channel.js'
 import { contactDirectory } from './contact-directory.js'
 import type { Greeter, GreeterParts, Joining } from './greeter.js'
+import type { NativeHost } from './native.js'
 import { Receiver, type ReceiverParts } from './receiver.js'
 import type { Route } from './route.js'
 import type { Admission, Destination, Link, LinkSink, StoredFrame, Transport, TransportHost } from './transport.js'
@@ -14,6 +15,8 @@ export interface SwitchboardParts extends ReceiverParts, GreeterParts {
   /** In order of preference. */
   transports: readonly Transport[]
   routeTo(peerId: string): Route
+  destinationOf(contact: Contact): Destination
+  nativeHostFor(transport: Transport): NativeHost
 }
 
 /** Where the transports plug in: it starts them, holds their hellos, and turns their links into channels. */
@@ -44,6 +47,7 @@ export class Switchboard {
         identity,
         runtime,
         contacts,
+        native: this.parts.nativeHostFor(transport),
         answerHello: async (peerId, hello) => {
           const { reply, terms } = await greeter.answer(peerId, hello, transport)
           return { reply, admission: terms && this.admit(peerId, transport, terms) }
@@ -79,7 +83,7 @@ export class Switchboard {
       {
         hello: () => greeting.hello(),
         accept: async (reply) => this.admit(peerId, transport, await greeting.accept(reply)),
-        byCard: () => this.admit(peerId, transport, greeter.termsByCard(contacts.resolveActive(peerId))),
+        byCard: () => this.admit(peerId, transport, greeter.termsByCard(contacts.resolveActive(peerId) as Contact)),
       },
       runtime.signal,
     )
@@ -98,7 +102,7 @@ export class Switchboard {
     const joining = { secret: token.secret, card: ownCard.fresh(), name }
     await store.committed()
     await greeter.whileJoining(token.peerId, this.dialAny(token, joining))
-    return contacts.resolve(token.peerId)
+    return contacts.resolve(token.peerId) as Contact
   }
 
   private async dialAny(peer: Destination, joining: Joining): Promise<void> {
@@ -192,7 +196,17 @@ export class Switchboard {
     if (!this.allStarted || this.parts.runtime.signal.aborted) return
     const each = this.started.map((transport) => transport.reachability())
     const mailboxes = each.flatMap((ways) => ways.mailboxes ?? [])
-    const reachability: Reachability = { addresses: each.flatMap((ways) => ways.addresses ?? []) }
-    this.parts.ownCard.setReachability(mailboxes.length > 0 ? { ...reachability, mailboxes } : reachability)
+    const routes = each
+      .flatMap((ways) => ways.routes ?? [])
+      .filter(isRoute)
+      .slice(0, MAX_ROUTES)
+    const { peerId } = this.parts.identity
+    // One malformed address from an adapter would make every contact refuse the whole card.
+    const addresses = each.flatMap((ways) => ways.addresses ?? []).filter((address) => isAddressOf(peerId, address))
+    this.parts.ownCard.setReachability({
+      addresses: addresses.slice(0, MAX_ADDRESSES),
+      ...(mailboxes.length > 0 && { mailboxes }),
+      ...(routes.length > 0 && { routes }),
+    })
   }
 }

@@ -5,6 +5,7 @@ import type { Identity } from '../contacts/identity.js'
 import type { Runtime } from '../runtime/runtime.js'
 import type { Signal } from '../runtime/signal.js'
 import type { MaepError } from '../wire/errors.js'
+import type { NativeHost, NativeProtocol } from './native.js'
 
 export interface Transport {
   /** Shown as `via` on messages and attempts. */
@@ -13,6 +14,10 @@ export interface Transport {
   readonly endToEnd?: boolean
   /** A third party holds its frames until the peer fetches them. It is tried last, and dialled with `byCard`. */
   readonly storeAndForward?: boolean
+  /** The URL schemes of its routes and of its native contacts, without the colon. */
+  readonly schemes?: readonly string[]
+  /** For an adapter that also talks to peers which know only its protocol. */
+  readonly native?: NativeProtocol
   start(host: TransportHost): Promise<void>
   /** Work under way that the node should give a few seconds before it stops, if there is any. */
   unfinished?(): Promise<unknown> | undefined
@@ -26,8 +31,10 @@ export interface Transport {
   dial(peer: Destination, greeting: Greeting, signal: AbortSignal): Promise<void>
 }
 
+/** A peer's card, with what the `routes` setting adds in front. */
 export interface Destination extends Reachability {
   peerId: string
+  identityKey: Buffer
 }
 
 export interface TransportHost {
@@ -45,6 +52,7 @@ export interface TransportHost {
   /** This transport has a new way to a contact, which is worth dialling now. */
   peerAppeared(peerId: string): void
   readonly contacts: ContactDirectory
+  readonly native: NativeHost
 }
 
 export interface StoredFrame {
@@ -53,11 +61,12 @@ export interface StoredFrame {
   frame: Uint8Array
 }
 
-/** The contacts that traffic may pass to and from. */
+/** The MAEP contacts that traffic may pass to and from. */
 export interface ContactDirectory {
   has(peerId: string): boolean
   list(): Promise<string[]>
-  /** Fires once a change to the list is on disk. */
+  get(peerId: string): Destination | undefined
+  /** Fires once a change to the list, or to a contact's ways of being reached, is on disk. */
   readonly changed: Signal
   /** Offers a contact's signed card that was found elsewhere. Only a newer one is taken. */
   offerCard(card: unknown): void
@@ -87,10 +96,20 @@ export interface Link {
   send(frame: Uint8Array): void
   /** Hangs up. `LinkSink.closed` need not follow. */
   close(): void
+  /** For a link that is far slower than TCP. */
+  readonly pace?: Pace
   /** For store and forward: the ids of our messages that the holder had when the link was made. */
   readonly held?: Iterable<string>
   /** For store and forward: resolves once the holder has answered for every frame so far. */
   flushed?(): Promise<void>
+}
+
+export interface Pace {
+  /** How much plaintext may be unanswered at once. One message always may. */
+  windowBytes: number
+  /** An answer is overdue after this, plus the time that what is in flight takes at `bytesPerSecond`. */
+  ackTimeoutMs: number
+  bytesPerSecond: number
 }
 
 export interface LinkSink {

@@ -21,6 +21,21 @@ export const configSchema = z.strictObject({
     .boolean()
     .default(false)
     .describe("Find contacts that have moved through the relays' DHT, and be found there."),
+  routes: z
+    .record(
+      z.string(),
+      z
+        .array(
+          z
+            .string()
+            .trim()
+            .regex(/^(?:\/|[a-z][a-z0-9+.-]*:)[!-~]+$/, 'expected a multiaddr or a URL'),
+        )
+        .max(16),
+    )
+    .default({})
+    .describe("For a contact's name or peer id, multiaddrs and URLs to try before those on its card."),
+  prefer: z.array(z.string().trim()).max(16).default([]).describe('Transports to try first, in this order.'),
   log_level: z.enum(['debug', 'info', 'warn', 'error', 'silent']).default('info').describe('How much the daemon logs.'),
   always_sign: z.boolean().default(false).describe('Sign every envelope, and demand the same, on direct links too.'),
   prekey_rotation_days: z.int().min(7).max(30).default(7).describe('How often the signed prekey is replaced.'),

@@ -8,12 +8,15 @@ import { Greeter } from '../delivery/greeter.js'
 import { Inbox } from '../delivery/inbox.js'
 import { KeyUpdates } from '../delivery/key-updates.js'
 import { Mail } from '../delivery/mail.js'
+import { NativeMail } from '../delivery/native-mail.js'
+import type { NativeHost } from '../delivery/native.js'
 import { Outbox } from '../delivery/outbox.js'
 import type { Transport } from '../delivery/transport.js'
 import { BuiltIns } from '../rpc/built-ins.js'
 import { Callee } from '../rpc/callee.js'
 import { Caller } from '../rpc/caller.js'
 import { Handlers } from '../rpc/handlers.js'
+import { NativeCalls } from '../rpc/native-calls.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { OwnCard } from '../sessions/own-card.js'
 import { Prekeys } from '../sessions/prekeys.js'
@@ -23,6 +26,7 @@ import { Schedule } from '../store/schedule.js'
 import type { Store } from '../store/store.js'
 import type { MailboxTransport } from '../transports/mailbox/transport.js'
 import { DAY, MINUTE } from '../wire/limits.js'
+import type { AdapterSlot } from './adapter-slot.js'
 import type { Config } from './config.js'
 import { Events } from './events.js'
 
@@ -42,6 +46,8 @@ export interface CoreOptions {
   residence?: Residence
   /** The one of `transports` that knows this node's relays. */
   mailbox?: MailboxTransport
+  /** Those of `transports` that stand in for an adapter. */
+  adapters?: readonly AdapterSlot[]
 }
 
 /** A running node, as the API's methods see it. */
@@ -59,6 +65,8 @@ export interface Core extends CoreOptions {
   readonly mail: Mail
   readonly handlers: Handlers
   readonly caller: Caller
+  readonly nativeMail: NativeMail
+  readonly nativeCalls: NativeCalls
   readonly events: Events
   readonly purger: Purger
   readonly startedAt: number
@@ -89,16 +97,22 @@ export async function startCore(options: CoreOptions): Promise<Core> {
     const outbox = new Outbox(base, retentionMs)
     const inbox = new Inbox(base, { count: config.inbox_max_messages, bytes: config.inbox_max_bytes })
     const greeter = new Greeter(keyed, config.always_sign)
+    const handlers = new Handlers(keyed)
+    const nativeMail = new NativeMail({ ...base, outbox, inbox })
+    const nativeCalls = new NativeCalls({ nativeMail, handlers, runtime })
+    const nativeHostFor = (transport: Transport): NativeHost => ({
+      ...nativeMail.hostFor(transport),
+      ...nativeCalls.hostFor(transport),
+    })
     delivery = new Delivery(
-      { ...keyed, outbox, inbox, greeter },
+      { ...keyed, outbox, inbox, greeter, nativeMail, nativeHostFor, extraRoutes: config.routes },
       { count: config.outbox_max_messages, bytes: config.outbox_max_bytes },
     )
-    const parts = { ...keyed, outbox, inbox, greeter, delivery }
+    const parts = { ...keyed, outbox, inbox, greeter, delivery, handlers, nativeMail, nativeCalls }
 
     new KeyUpdates(parts)
     const mail = new Mail(parts, retentionMs)
-    const handlers = new Handlers(parts)
-    const callee = new Callee({ ...parts, handlers, builtIns: new BuiltIns({ ...parts, handlers }) })
+    const callee = new Callee({ ...parts, builtIns: new BuiltIns(parts) })
     const caller = new Caller(parts)
     const events = new Events(parts)
     const purger = new Purger(store, runtime, config.purge_interval_minutes * MINUTE)
@@ -114,7 +128,7 @@ export async function startCore(options: CoreOptions): Promise<Core> {
     schedule.start()
     purger.start()
     await store.committed()
-    return { ...parts, residence, mail, handlers, caller, events, purger, startedAt: runtime.now(), stop }
+    return { ...parts, residence, mail, caller, events, purger, startedAt: runtime.now(), stop }
   } catch (error) {
     await stop()
     throw error

@@ -14,8 +14,9 @@ import { toBase64url } from '../wire/base64url.js'
 import { MaepError, messageOf } from '../wire/errors.js'
 import { formatTime } from '../wire/fields.js'
 import { decodeSavedText } from '../wire/saved-text.js'
-import { loadConfig, type ConfigInput } from './config.js'
-import { startCore, type Core, type Residence } from './core.js'
+import { adapterSlots, inOrderOfPreference, isMultiaddr } from './adapters.js'
+import { loadConfig, type Config, type ConfigInput } from './config.js'
+import { startCore, type Core, type CoreOptions, type Residence } from './core.js'
 import { builtInTransports, checkRelays } from './built-in-transports.js'
 import { configPath, prepareHome, resolveHome } from './home.js'
 
@@ -32,7 +33,7 @@ export interface NodeOptions {
   passphrase?: string
   /** Settings that go before those of config.json. */
   config?: ConfigInput
-  /** More transports, tried after libp2p and before the mailbox. */
+  /** More transports, tried after the built-in ones unless the `prefer` setting names them. */
   transports?: Transport[]
   /** A pino logger, or one like it. By default nothing is logged. */
   logger?: Logger
@@ -63,10 +64,9 @@ export async function openNode(options: NodeOptions = {}): Promise<Core> {
   const remembered = new Table<string[]>(store, 'remembered-option')
   const listen = config.listen ?? remembered.get('listen') ?? DEFAULT_LISTEN
   const relays = config.relays ?? remembered.get('relays') ?? []
-  const { live, mailbox } = builtInTransports(store, { ...config, listen, relays })
-  const transports = [...live, ...(options.transports ?? []), mailbox]
+  const ways = await waysOut(store, { ...config, listen, relays }, options.transports)
   const residence = residenceOf(home, storageKey, store, runtime)
-  const core = await startCore({ runtime, store, config, transports, residence, mailbox })
+  const core = await startCore({ runtime, store, config, residence, ...ways })
   // Only now, so that an address that does not work is not tried again at the next start.
   runtime.run(() => {
     if (options.listen) remembered.put('listen', listen)
@@ -74,6 +74,22 @@ export async function openNode(options: NodeOptions = {}): Promise<Core> {
   })
   await store.committed().catch(() => {})
   return core
+}
+
+async function waysOut(
+  store: Store,
+  config: Config & { listen: string[]; relays: string[] },
+  thirdParty: Transport[] | undefined,
+): Promise<Pick<CoreOptions, 'transports' | 'mailbox' | 'adapters'>> {
+  try {
+    const forLibp2p = { listen: config.listen.filter(isMultiaddr), announce: config.announce.filter(isMultiaddr) }
+    const { live, mailbox } = builtInTransports(store, { ...config, ...forLibp2p })
+    const adapters = adapterSlots(store, config, thirdParty)
+    return { transports: inOrderOfPreference([...live, mailbox, ...adapters], config.prefer), mailbox, adapters }
+  } catch (error) {
+    await store.close()
+    throw error
+  }
 }
 
 function residenceOf(home: string, storageKey: Buffer, store: Store, runtime: Runtime): Residence {

@@ -1,4 +1,4 @@
-import type { Contact } from '../contacts/contacts.js'
+import type { Contact } from '../contacts/contact.js'
 import type { Greeter } from '../delivery/greeter.js'
 import type { Inbox } from '../delivery/inbox.js'
 import { tagOf } from '../delivery/mail.js'

@@ -11,7 +11,7 @@ import { decodePayload, encodePayload, type Outcome, type RequestPayload, type R
 import type { BuiltIns } from './built-ins.js'
 import { callKey, CallLog, type OpenCall } from './call-log.js'
 import { CANCEL_METHOD } from './caller.js'
-import type { Attachment, Handlers } from './handlers.js'
+import { notAllowed, type Attachment, type Handlers } from './handlers.js'
 
 /** A call that has killed its handler this often is answered with an error instead of killing the next. */
 const MAX_RUNS = 5
@@ -309,14 +309,6 @@ function encodeResponse(id: RpcId, inReplyTo: string, outcome: Outcome): Buffer 
     )
     return encodePayload({ kind: 'rpc_response', id, inReplyTo, outcome: { error } })
   }
-}
-
-/** One answer for "no such method" and "not for you", so that a contact cannot list what it may not call. */
-function notAllowed(method: string): MaepError {
-  return new MaepError(
-    'ERR_METHOD_NOT_ALLOWED',
-    `${JSON.stringify(method)} is not served, or not to you. Its owner allows it with "maepd serve".`,
-  )
 }
 
 function tooLate({ run }: Job): MaepError {

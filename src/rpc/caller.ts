@@ -1,4 +1,5 @@
-import type { Contact, Contacts } from '../contacts/contacts.js'
+import type { Contact } from '../contacts/contact.js'
+import type { Contacts } from '../contacts/contacts.js'
 import type { Delivery } from '../delivery/delivery.js'
 import { tagOf } from '../delivery/mail.js'
 import type { Outbox } from '../delivery/outbox.js'

@@ -1,4 +1,5 @@
-import type { Contact, Contacts } from '../contacts/contacts.js'
+import type { AnyContact } from '../contacts/contact.js'
+import type { Contacts } from '../contacts/contacts.js'
 import type { Invites } from '../contacts/invites.js'
 import type { Cancel } from '../runtime/clock.js'
 import { Signal } from '../runtime/signal.js'
@@ -102,12 +103,12 @@ export class Handlers {
     return this.attachments.get(method)?.at(-1)
   }
 
-  allows(contact: Contact, method: string): boolean {
+  allows(contact: AnyContact, method: string): boolean {
     const allowed = this.registrations().find(([name]) => name === method)?.[1]
     return allowed !== undefined && includes(allowed, contact)
   }
 
-  allowedMethods(contact: Contact): string[] {
+  allowedMethods(contact: AnyContact): string[] {
     return this.registrations().flatMap(([method, allowed]) => (includes(allowed, contact) ? [method] : []))
   }
 
@@ -130,6 +131,14 @@ export class Handlers {
   }
 }
 
-function includes(allowed: Allowed, { peerId }: Contact): boolean {
+function includes(allowed: Allowed, { peerId }: AnyContact): boolean {
   return allowed === 'contacts' || allowed.peers.includes(peerId)
+}
+
+/** One answer for "no such method" and "not for you", so that a contact cannot list what it may not call. */
+export function notAllowed(method: string): MaepError {
+  return new MaepError(
+    'ERR_METHOD_NOT_ALLOWED',
+    `${JSON.stringify(method)} is not served, or not to you. Its owner allows it with "maepd serve".`,
+  )
 }

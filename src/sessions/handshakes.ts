@@ -1,4 +1,4 @@
-import { identityKeyOf, type Contact } from '../contacts/contacts.js'
+import { identityKeyOf, type Contact } from '../contacts/contact.js'
 import type { Identity } from '../contacts/identity.js'
 import type { PrekeyBundle } from '../contacts/prekey-bundle.js'
 import { generateX25519 } from '../crypto/primitives.js'

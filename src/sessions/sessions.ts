@@ -1,5 +1,6 @@
 import type { Audit } from '../contacts/audit.js'
-import { identityKeyOf, type Contact, type Contacts } from '../contacts/contacts.js'
+import { identityKeyOf, type Contact } from '../contacts/contact.js'
+import type { Contacts } from '../contacts/contacts.js'
 import type { Identity } from '../contacts/identity.js'
 import { readPrekeyBundle } from '../contacts/prekey-bundle.js'
 import { decrypt, encrypt } from '../crypto/ratchet/ratchet.js'

@@ -6,7 +6,7 @@ import { anyJson, label, nothing, peer, timeoutMs } from './shapes.js'
 
 function namesOf(core: Core, allowed: Allowed): 'contacts' | string[] {
   if (allowed === 'contacts') return allowed
-  const names = allowed.peers.map((peerId) => core.contacts.get(peerId)?.name ?? peerId)
+  const names = allowed.peers.map((peerId) => core.contacts.any(peerId)?.name ?? peerId)
   return [...names, ...allowed.invites.flatMap((inviteId) => core.invites.guestName(inviteId) ?? [])]
 }
 
@@ -22,8 +22,13 @@ export const callMethods = {
     }),
     result: anyJson,
     waits: true,
-    run: (core, { to, method, params, timeout_ms: timeoutMs, idempotency_key: idempotencyKey }, { signal }) =>
-      core.caller.call(core.contacts.resolveActive(to), method, params, { timeoutMs, idempotencyKey, signal }),
+    run(core, { to, method, params, timeout_ms: timeoutMs, idempotency_key: idempotencyKey }, { signal }) {
+      const contact = core.contacts.resolveActive(to)
+      const options = { timeoutMs, idempotencyKey, signal }
+      return 'url' in contact
+        ? core.nativeCalls.call(contact, method, params, options)
+        : core.caller.call(contact, method, params, options)
+    },
   }),
 
   'handler.register': method({

@@ -1,6 +1,6 @@
 import { z } from 'zod'
 import { readCard, type SignedCard } from '../../contacts/card.js'
-import { identityKeyOf, type Contact } from '../../contacts/contacts.js'
+import { identityKeyOf, schemeOf, type AnyContact } from '../../contacts/contact.js'
 import { decodeInviteToken } from '../../contacts/invite-token.js'
 import { fingerprintOf, nodeIdOf } from '../../contacts/peer-id.js'
 import { queueName } from '../../delivery/outgoing.js'
@@ -12,14 +12,17 @@ import { name, nothing, peer, time, ttlSec } from './shapes.js'
 
 const contact = z.object({
   peer_id: z.string(),
-  node_id: z.string(),
-  node_uuid: z.string(),
+  protocol: z
+    .string()
+    .describe('`maep`, or the scheme of a contact that was added by URL. That has no card, nor what comes of one.'),
+  node_id: z.string().optional(),
+  node_uuid: z.string().optional(),
   name: z.string(),
   trust_state: z.enum(['tofu', 'verified', 'conflicted', 'revoked']),
-  fingerprint: z.string(),
-  addresses: z.array(z.string()),
+  fingerprint: z.string().optional(),
+  addresses: z.array(z.string()).describe('Multiaddrs, and then URLs of adapters.'),
   added_at: time,
-  card_issued_at: time,
+  card_issued_at: time.optional(),
   connected: z.boolean(),
   via: z.string().optional().describe('The transport in use, if there is one.'),
   clock_offset_ms: z.int().optional().describe('How far its clock was ahead of ours at hello.'),
@@ -29,28 +32,38 @@ const contact = z.object({
 
 const card = z.looseObject({ payload: z.looseObject({}), sig_alg: z.string(), sig_format: z.string(), sig: z.string() })
 
-function present(core: Core, known: Contact): z.output<typeof contact> {
-  const { peerId, card } = known
+function present(core: Core, known: AnyContact): z.output<typeof contact> {
+  const { peerId } = known
   const channel = core.delivery.channelTo(peerId)
-  return {
+  const common = {
     peer_id: peerId,
-    node_id: nodeIdOf(peerId),
-    node_uuid: card.nodeUuid,
     name: known.name,
     trust_state: known.trust,
-    fingerprint: fingerprintOf(identityKeyOf(known)),
-    addresses: [...card.addresses],
     added_at: formatTime(known.addedAt),
-    card_issued_at: formatTime(card.issuedAt),
     connected: channel !== undefined,
+    queued: core.outbox.queues.span(queueName(peerId, 'mail')).count,
+  }
+  if ('url' in known) return { ...common, protocol: schemeOf(known.url), addresses: [known.url] }
+  const { card } = known
+  return {
+    ...common,
+    protocol: 'maep',
+    node_id: nodeIdOf(peerId),
+    node_uuid: card.nodeUuid,
+    fingerprint: fingerprintOf(identityKeyOf(known)),
+    addresses: [...card.addresses, ...(card.routes ?? [])],
+    card_issued_at: formatTime(card.issuedAt),
     via: channel?.via,
     clock_offset_ms: channel?.terms.clockOffsetMs,
     session_id: core.sessions.activeId(peerId),
-    queued: core.outbox.queues.span(queueName(peerId, 'mail')).count,
   }
 }
 
-async function change(core: Core, who: string, edit: (known: Contact) => Contact): Promise<z.output<typeof contact>> {
+async function change(
+  core: Core,
+  who: string,
+  edit: (known: AnyContact) => AnyContact,
+): Promise<z.output<typeof contact>> {
   return present(core, await durably(core, () => edit(core.contacts.resolve(who))))
 }
 
@@ -105,6 +118,26 @@ export const contactMethods = {
     },
   }),
 
+  'contacts.add': method({
+    summary: "Adds a peer that speaks only an adapter's protocol.",
+    params: z.strictObject({
+      url: z.string().trim().max(512),
+      name,
+      secret_base64: z
+        .base64()
+        .max(8192)
+        .optional()
+        .describe('The secret that the two of you share, if the protocol has one.'),
+    }),
+    result: contact,
+    async run(core, { url, name, secret_base64: encoded }) {
+      const secret = encoded === undefined ? undefined : Buffer.from(encoded, 'base64')
+      core.contacts.assertNameFree(name)
+      const checked = await core.nativeMail.adapterFor(url).native.check(url, secret)
+      return present(core, await durably(core, () => core.contacts.addNative(checked, name, secret)))
+    },
+  }),
+
   'contacts.list': method({
     summary: 'Every contact, by name.',
     params: nothing,
@@ -112,6 +145,7 @@ export const contactMethods = {
     async run(core) {
       const contacts = []
       for await (const known of core.contacts.all()) contacts.push(present(core, known))
+      for await (const known of core.contacts.natives()) contacts.push(present(core, known))
       return { contacts: contacts.sort((a, b) => (a.name < b.name ? -1 : 1)) }
     },
   }),

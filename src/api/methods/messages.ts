@@ -27,6 +27,9 @@ const receipt = z.object({
   to_name: z.string(),
   kind: z.enum(KINDS),
   state,
+  final: z
+    .boolean()
+    .describe('No more attempts will be made. With a protocol that has no receipts, `sent` or `stored` is final.'),
   created_at: time,
   expires_at: time,
   attempts: z.array(
@@ -58,9 +61,10 @@ function present(core: Core, entry: Outgoing): z.output<typeof receipt> {
   return {
     msg_id: entry.msgId,
     to,
-    to_name: core.contacts.get(to)?.name ?? to,
+    to_name: core.contacts.any(to)?.name ?? to,
     kind,
     state,
+    final: !isPending(entry),
     created_at: formatTime(entry.createdAt),
     expires_at: formatTime(expiryOf(entry)),
     attempts: core.outbox.historyOf(entry).map((attempt) => ({ ...attempt, at: formatTime(attempt.at) })),

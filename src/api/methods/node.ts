@@ -22,6 +22,9 @@ const status = z.object({
       details: z.string().optional().describe('Why it is not ready.'),
     }),
   ),
+  adapters: z
+    .array(z.object({ name: z.string(), state: z.enum(['running', 'failed']), details: z.string().optional() }))
+    .describe('Those that have been needed.'),
   pid: z.int(),
   version: z.string(),
   home: z.string().optional(),
@@ -52,8 +55,9 @@ export const nodeMethods = {
         node_id: nodeIdOf(peerId),
         node_uuid: nodeUuid,
         fingerprint: fingerprintOf(key.publicKey),
-        addresses: [...core.ownCard.reachability.addresses],
+        addresses: [...core.ownCard.reachability.addresses, ...(core.ownCard.reachability.routes ?? [])],
         relays: core.mailbox?.status() ?? [],
+        adapters: core.adapters?.flatMap((adapter) => adapter.status ?? []) ?? [],
         pid: process.pid,
         version: packageVersion(),
         home: core.residence?.home,

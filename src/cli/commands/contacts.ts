@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
 import type { Contact } from '../../api/maep-node.js'
-import { count, readText, seconds, textOrStdin } from '../arguments.js'
+import { count, readSecret, readText, seconds, textOrStdin } from '../arguments.js'
 import type { Context } from '../context.js'
 import { columns, labelled, shortTime } from '../terminal.js'
 
@@ -78,6 +78,21 @@ function addContactsCommand(contacts: Command, context: Context): void {
         (contact) => `Imported ${contact.name}.\n${describe(contact)}`,
       ),
     )
+
+  contacts
+    .command('add')
+    .description('add a peer that speaks only another protocol, by its URL')
+    .argument('<url>', 'such as ueps://HOST:PORT or courier://HOST:PORT/...')
+    .requiredOption('--name <name>', 'what to call it')
+    .option('--secret-file <file>', 'its bytes, less a final line end, are the secret that you share')
+    .action(async (url: string, { name, secretFile }: { name: string; secretFile?: string }) => {
+      const secret = secretFile === undefined ? undefined : (await readSecret(secretFile)).toString('base64')
+      await context.show(
+        'contacts.add',
+        { url, name, secret_base64: secret },
+        (contact) => `Added ${contact.name}.\n${describe(contact)}`,
+      )
+    })
 
   contacts
     .command('list')

@@ -58,7 +58,11 @@ export function addDaemonCommands(program: Command, context: Context): void {
 
 function withStartFlags(command: Command): Command {
   return command
-    .option('--listen <address>', 'listen here, such as /ip4/0.0.0.0/tcp/4001; repeatable, and remembered', repeatable)
+    .option(
+      '--listen <address>',
+      'listen here, such as /ip4/0.0.0.0/tcp/4001 or ueps://0.0.0.0:4002; repeatable, and remembered',
+      repeatable,
+    )
     .option(
       '--relay <multiaddr>',
       'be reachable and get mail through this relay; repeatable, and remembered',
@@ -89,6 +93,10 @@ function describeStatus(status: Status): string {
     ...labelled(
       'relays',
       status.relays.map(({ peer_id: id, state, details }) => `${id} ${state}${details ? `: ${details}` : ''}`),
+    ),
+    ...labelled(
+      'adapters',
+      status.adapters.map(({ name, state, details }) => `${name} ${state}${details ? `: ${details}` : ''}`),
     ),
     ['contacts', `${status.contacts} (${status.connected} connected)`],
     ['inbox', `${counted(status.inbox, 'message')} to acknowledge`],

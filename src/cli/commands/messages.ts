@@ -134,7 +134,7 @@ function describeMessage(message: Omit<Message<unknown>, 'ack'>): string {
 }
 
 function describeReceipt(receipt: Receipt): string {
-  const pending = ['queued', 'sent', 'stored'].includes(receipt.state)
+  const pending = !receipt.final
   const summary = columns([
     ['message', receipt.msg_id],
     ['to', receipt.to_name],

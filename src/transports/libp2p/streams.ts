@@ -1,5 +1,4 @@
 import type { Connection, Stream, StreamMessageEvent } from '@libp2p/interface'
-import type { Runtime } from '../../runtime/runtime.js'
 import { MaepError } from '../../wire/errors.js'
 import { MIB, SECOND } from '../../wire/limits.js'
 
@@ -8,26 +7,7 @@ const READ_AHEAD_BYTES = MIB
 /** For the last bytes to get out before a connection is dropped. */
 const GOODBYE_MS = SECOND
 
-/** Runs `work` with a signal that aborts after `timeoutMs`, or when the node stops. It leaves no timer behind. */
-export async function within<Result>(
-  runtime: Runtime,
-  timeoutMs: number,
-  work: (signal: AbortSignal) => Promise<Result>,
-): Promise<Result> {
-  runtime.signal.throwIfAborted()
-  const controller = new AbortController()
-  const stop = (): void => controller.abort(runtime.signal.reason)
-  const cancel = runtime.after(timeoutMs, () => controller.abort(new Error(`no answer within ${timeoutMs / SECOND} s`)))
-  runtime.signal.addEventListener('abort', stop)
-  try {
-    return await work(controller.signal)
-  } catch (error) {
-    throw controller.signal.aborted ? controller.signal.reason : error
-  } finally {
-    cancel()
-    runtime.signal.removeEventListener('abort', stop)
-  }
-}
+export { within } from '../../runtime/deadline.js'
 
 /** Reads until the peer half-closes. */
 export async function readToEnd(stream: Stream, maxBytes: number, signal: AbortSignal): Promise<Buffer> {

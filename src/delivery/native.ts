@@ -1,0 +1,57 @@
+// The other half of the contract: talking to peers that know only an adapter's own protocol. Such a contact has no
+// card and no peer id of MAEP's, so nothing here can reach a MAEP contact or pass for one.
+import type { Security } from './inbox.js'
+
+/** A contact that was added by URL. */
+export interface NativePeer {
+  /** The scheme, a colon and a random part. It is the `peer_id` and `from` that clients see. */
+  readonly id: string
+  readonly url: string
+  readonly secret?: Buffer
+}
+
+/** The most that a protocol can tell of a message: it is on the peer's disk, with a third party, or merely written out. */
+export type NativeOutcome = 'delivered' | 'stored' | 'sent'
+
+/**
+ * An ERR_UNREACHABLE, ERR_RATE_LIMITED or ERR_TIMEOUT from `send`, or any error that is no MaepError, is tried again
+ * until the TTL. Any other MaepError fails the message at once.
+ */
+export interface NativeProtocol {
+  /** Gives the URL as it should be kept, or throws a MaepError that says what is wrong with it or with the secret. */
+  check(url: string, secret: Buffer | undefined): string | Promise<string>
+  /** Messages to one peer are sent one at a time, in order. `signal` aborts at the TTL, or when the node stops. */
+  send(
+    peer: NativePeer,
+    message: { msgId: string; topic?: string; body: unknown },
+    signal: AbortSignal,
+  ): Promise<NativeOutcome>
+  /** It is not tried again. `signal` aborts at the time-out, on cancellation, or when the node stops. */
+  call?(
+    peer: NativePeer,
+    request: { method: string; params: unknown; timeoutMs: number },
+    signal: AbortSignal,
+  ): Promise<unknown>
+}
+
+export interface NativeMessage {
+  /** A `NativePeer.id`. */
+  from: string
+  topic?: string
+  body: unknown
+  security: Exclude<Security, 'ratchet' | 'mls'>
+  /** If the protocol gives messages an identity: a repeat of it within 31 days is passed over. */
+  id?: string
+}
+
+/** What the node does for an adapter's native peers. It serves only contacts of the adapter's own schemes. */
+export interface NativeHost {
+  /** Those that are not revoked. `ContactDirectory.changed` fires when the list changes. */
+  peers(): Promise<NativePeer[]>
+  /** Resolves once the message is in the inbox on disk. ERR_RATE_LIMITED means that the inbox is full. */
+  deliver(message: NativeMessage): Promise<void>
+  /** Whether a method is registered and this peer may call it. */
+  serves(from: string, method: string): boolean
+  /** Runs the method's handler, waiting for one if it is away. The call is not kept on disk. */
+  invoke(call: { from: string; method: string; params: unknown }, signal: AbortSignal): Promise<unknown>
+}
