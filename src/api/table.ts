@@ -8,6 +8,7 @@ import { contactMethods } from './methods/contacts.js'
 import { keyMethods } from './methods/keys.js'
 import { messageMethods } from './methods/messages.js'
 import { nodeMethods } from './methods/node.js'
+import { relayQuotaMethods } from './methods/relay-quota.js'
 import { nothing } from './methods/shapes.js'
 import { describeApi } from './openrpc.js'
 
@@ -23,6 +24,7 @@ const table = {
   ...messageMethods,
   ...callMethods,
   ...keyMethods,
+  ...relayQuotaMethods,
 }
 
 export const definitions: ReadonlyMap<string, Method | Subscription> = new Map(Object.entries(table))

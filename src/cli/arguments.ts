@@ -6,6 +6,7 @@ import { DAY, HOUR, MAX_TTL_SEC, MIB, MINUTE, SECOND } from '../wire/limits.js'
 import { decodeSavedText } from '../wire/saved-text.js'
 
 const UNITS: Record<string, number> = { ms: 1, s: SECOND, '': SECOND, m: MINUTE, h: HOUR, d: DAY }
+const SIZE_UNITS: Record<string, number> = { '': 1, k: 2 ** 10, m: 2 ** 20, g: 2 ** 30, t: 2 ** 40 }
 /** More than any message, card or passphrase can be, even in UTF-16. */
 const MAX_INPUT_BYTES = 4 * MIB
 
@@ -23,6 +24,13 @@ export function seconds(text: string): number {
 export function count(text: string): number {
   if (/^\s*[1-9]\d{0,8}\s*$/.test(text)) return Number(text)
   throw new InvalidArgumentError('Give a whole number above 0.')
+}
+
+export function size(text: string): number {
+  const [, amount, unit = ''] = /^\s*(\d+(?:\.\d+)?)\s*([kmgt]?)(?:i?b)?\s*$/i.exec(text) ?? []
+  const bytes = Math.ceil(Number(amount) * (SIZE_UNITS[unit.toLowerCase()] ?? NaN))
+  if (bytes > 0 && Number.isSafeInteger(bytes)) return bytes
+  throw new InvalidArgumentError('Give a size such as 500K, 256M or 4G.')
 }
 
 export function repeatable(value: string, earlier: string[] | false = []): string[] {

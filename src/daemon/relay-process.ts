@@ -3,6 +3,7 @@ import { NODE_ID_PREFIX } from '../contacts/peer-id.js'
 import { logPath, prepareHome, socketPath } from '../node/home.js'
 import { freeAccess } from '../relay/access.js'
 import { relayFolder } from '../relay/paths.js'
+import type { PaymentOptions } from '../relay/payment/options.js'
 import { startRelay, type RelayOptions, type RelayStatus } from '../relay/relay.js'
 import { MaepError } from '../wire/errors.js'
 import { createLogger } from './log.js'
@@ -11,6 +12,7 @@ import { runServer } from './server-process.js'
 /** The flags of `maepd relay run`. */
 export interface RelayFlags extends Pick<RelayOptions, 'listen' | 'announce' | 'http' | 'passphrase'> {
   allow?: string[]
+  payment?: PaymentOptions
   dht?: true
   dhtPeer?: string[]
   maxReservations?: number
@@ -47,7 +49,9 @@ export function runRelayProcess(
   })
 }
 
-function accessOf({ allow }: RelayFlags): RelayOptions['access'] {
+function accessOf({ allow, payment }: RelayFlags): RelayOptions['access'] {
+  if (payment && allow) throw new MaepError('ERR_CONFIG', 'A relay has either a price or an allow list, not both.')
+  if (payment) return async (parts) => (await import('../relay/payment/paid-access.js')).paidAccess(parts, payment)
   const allowed = allow && new Set(allow.map(readPeerId))
   return () => freeAccess(allowed)
 }

@@ -20,7 +20,8 @@ export function builtInTransports(
   const peers = new PeerNetwork(config.relays)
   const mailbox = new MailboxTransport(peers, store, {
     dht: config.dht,
-    loadPayer: () => Promise.resolve({ attend: () => Promise.resolve() }),
+    loadPayer: async ({ runtime }) =>
+      (await import('../transports/mailbox/payment/payer.js')).createPayer({ store, runtime, settings: config }),
   })
   return { live: [new DirectTransport(peers, store, config), new CircuitTransport(peers)], mailbox }
 }

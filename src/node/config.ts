@@ -4,6 +4,7 @@ import { MaepError, messageOf } from '../wire/errors.js'
 import { MIB } from '../wire/limits.js'
 import { decodeSavedText } from '../wire/saved-text.js'
 import { configPath } from './home.js'
+import { paymentSettings } from './payment-config.js'
 import { explainIssue } from './validation.js'
 
 const addresses = z.array(z.string().trim().min(1)).max(16)
@@ -52,6 +53,7 @@ export const configSchema = z.strictObject({
     .max(10_080)
     .default(60)
     .describe('How long old secrets may stay in the database files.'),
+  ...paymentSettings,
 })
 
 export type Config = z.output<typeof configSchema>

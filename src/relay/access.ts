@@ -38,6 +38,8 @@ export interface AccessParts {
   schedule: Schedule
   identity: Identity
   runtime: Runtime
+  /** Whether the peer has a mailbox here or could have one. Call it only once the relay has started. */
+  hasRoomFor: (peerId: string) => boolean
 }
 
 /** Everyone, or with a list only those on it. The relay's caps hold either way. */

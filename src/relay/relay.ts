@@ -98,7 +98,8 @@ async function assemble(
   const limits = { ...DEFAULT_LIMITS, ...options.limits }
   const identity = await loadIdentity(store, runtime)
   const base = { store, runtime, identity, schedule: new Schedule(store, runtime) }
-  const access = (await options.access?.(base)) ?? freeAccess()
+  const hasRoomFor = (peerId: string): boolean => owners.has(peerId) || owners.count < limits.mailboxes
+  const access = (await options.access?.({ ...base, hasRoomFor })) ?? freeAccess()
   closers.push(() => access.stop?.())
   const owners: Owners = new Owners(base, limits.mailboxes, (peerId) => desk.isPresent(peerId))
   const mailboxes = new Mailboxes(base, limits)

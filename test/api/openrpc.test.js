@@ -65,7 +65,7 @@ describe('the OpenRPC document', () => {
     await use('backup.create', { path: join(temporaryFolder(), 'backup'), passphrase: 'a long passphrase' })
     await use('contacts.revoke', { peer: 'bob' })
     await use('contacts.remove', { peer: 'bob' })
-    for (const name of ['audit.list', 'node.status', 'node.stop']) await use(name)
+    for (const name of ['relay.quota', 'audit.list', 'node.status', 'node.stop']) await use(name)
     assert.deepEqual([...untried], [])
 
     for (const { method, params } of published.methods.flatMap((each) => each['x-notification'] ?? [])) {

@@ -1,20 +1,20 @@
 import { InvalidArgumentError, type Command } from 'commander'
 import type { RelayFlags } from '../../daemon/relay-process.js'
 import type { RelayStatus } from '../../relay/relay.js'
-import { count, milliseconds, readText, repeatable } from '../arguments.js'
+import { count, milliseconds, readText, repeatable, size } from '../arguments.js'
 import type { Context } from '../context.js'
 import { askRelay } from '../relay-operator.js'
 import { givenPassphrase, storePassphrase } from '../passphrase.js'
+import { addPaymentFlags, paymentOptionsOf } from '../relay-payment-flags.js'
 import { columns, labelled, shortTime } from '../terminal.js'
-
-const SIZE_UNITS: Record<string, number> = { '': 1, k: 2 ** 10, m: 2 ** 20, g: 2 ** 30, t: 2 ** 40 }
+import { addRelayQuotaCommands } from './relay-quota.js'
 
 export function addRelayCommands(program: Command, context: Context): void {
   const relay = program
     .command('relay')
     .description('run a relay, which connects agents behind NAT and holds their mail')
 
-  relay
+  const run = relay
     .command('run')
     .description('run a relay in the foreground, until SIGINT or SIGTERM')
     .option(
@@ -39,6 +39,7 @@ export function addRelayCommands(program: Command, context: Context): void {
     .option('--passphrase-file <file>', "read the store's passphrase from a file (or set MAEP_PASSPHRASE)")
     .action(
       async ({ allowFile, passphraseFile, ...flags }: RelayFlags & { allowFile?: string; passphraseFile?: string }) => {
+        const payment = paymentOptionsOf(run)
         const listed =
           allowFile === undefined
             ? undefined
@@ -49,23 +50,19 @@ export function addRelayCommands(program: Command, context: Context): void {
         const allow = (listed ?? flags.allow) && [...(listed ?? []), ...(flags.allow ?? [])]
         const passphrase = await givenPassphrase(storePassphrase(passphraseFile))
         const { runRelayProcess } = await import('../../daemon/relay-process.js')
-        await runRelayProcess(context.home, { ...flags, allow, passphrase }, (status) =>
+        await runRelayProcess(context.home, { ...flags, allow, passphrase, payment }, (status) =>
           context.print(status, describeRelay),
         )
       },
     )
+  addPaymentFlags(run)
 
   relay
     .command('status')
     .description('show what the relay that runs in this home carries and holds')
     .action(async () => context.print((await askRelay(context.home, 'GET', '/status')) as RelayStatus, describeRelay))
-}
 
-export function size(text: string): number {
-  const [, amount, unit = ''] = /^\s*(\d+(?:\.\d+)?)\s*([kmgt]?)(?:i?b)?\s*$/i.exec(text) ?? []
-  const bytes = Math.ceil(Number(amount) * (SIZE_UNITS[unit.toLowerCase()] ?? NaN))
-  if (bytes > 0 && Number.isSafeInteger(bytes)) return bytes
-  throw new InvalidArgumentError('Give a size such as 500K, 256M or 4G.')
+  addRelayQuotaCommands(relay, context)
 }
 
 export function hostAndPort(text: string): { host: string; port: number } {
