@@ -18,6 +18,7 @@ import type { Fields } from '../wire/fields.js'
 import { SECOND } from '../wire/limits.js'
 import { parseStrictJson } from '../wire/strict-json.js'
 import type { Access } from './access.js'
+import type { Backlog } from './backlog.js'
 import type { Directory } from './directory.js'
 import type { Deposit, Mailboxes } from './mailboxes.js'
 import type { Owners } from './owners.js'
@@ -33,6 +34,7 @@ export interface DeskParts {
   access: Access
   owners: Owners
   mailboxes: Mailboxes
+  backlog: Backlog
   directory?: Directory
   /** The connection on which a peer has just registered. Any other of its connections is stale. */
   onRegistered(connection: Connection): void
@@ -64,7 +66,7 @@ export class Desk {
   }
 
   get present(): number {
-    return this.registered.size
+    return [...this.registered.values()].filter(({ refusal }) => !refusal).length
   }
 
   isPresent(peerId: string): boolean {
@@ -84,6 +86,7 @@ export class Desk {
       this.handle(visitor, method, params),
     )
     const visitor: Visitor = { peerId, identityKey: asBuffer(remotePeer.publicKey.raw), connection, session }
+    this.parts.backlog.watch(stream, () => session.unhandledBytes)
     session.ending.on(() => this.registered.get(peerId) === visitor && this.registered.delete(peerId))
   }
 
@@ -94,6 +97,7 @@ export class Desk {
       case 'register':
         return this.register(visitor, params)
       case 'standing':
+        this.parts.owners.touch(peerId)
         return this.standing(visitor)
       case 'fetch':
         return this.fetch(visitor, params.integer('after', 0, MAX_SEQ))
@@ -115,7 +119,7 @@ export class Desk {
 
   /** An owner that is no longer admitted can still change its senders and collect what has come. */
   private async register(visitor: Visitor, params: Fields): Promise<object> {
-    const { store, access, owners, runtime } = this.parts
+    const { access, runtime } = this.parts
     const { peerId } = visitor
     const senders = params.bytes('senders')
     if (senders.length % SENDER_TAG_BYTES !== 0 || senders.length > MAX_PERMITTED_SENDERS * SENDER_TAG_BYTES) {
@@ -125,12 +129,24 @@ export class Desk {
     if (card !== undefined && readCard(card, runtime.now()).peerId !== peerId) params.refuse('card', 'your own')
     const token = params.has('token') ? params.text('token', MAX_TOKEN_CHARS) : undefined
     visitor.refusal = refusalOf(() => access.admit(peerId, token))
-    if (!visitor.refusal || owners.has(peerId))
-      visitor.refusal = refusalOf(() => owners.register(peerId, senders, card)) ?? visitor.refusal
     if (visitor.session.open) this.registered.set(peerId, visitor)
     this.parts.onRegistered(visitor.connection)
-    await store.committed()
-    return this.standing(visitor)
+    const saved = await this.save(visitor, senders, card)
+    return { ...this.standing(visitor), unsaved: saved ? undefined : true }
+  }
+
+  /** Gives false if the disk is full. Circuits need no disk, so that is no reason to turn the peer away. */
+  private async save(visitor: Visitor, senders: Buffer, card: unknown): Promise<boolean> {
+    const { store, owners } = this.parts
+    try {
+      if (!visitor.refusal || owners.has(visitor.peerId))
+        visitor.refusal = refusalOf(() => owners.register(visitor.peerId, senders, card)) ?? visitor.refusal
+      await store.committed()
+      return true
+    } catch (error) {
+      if (hasSymbol(error, 'ERR_STORAGE')) return false
+      throw error
+    }
   }
 
   private standing(visitor: Visitor): object {

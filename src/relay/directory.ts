@@ -21,6 +21,15 @@ const QUERY_TIMEOUT_MS = 8 * SECOND
 const UPKEEP_MS = 5 * SECOND
 /** Records last two days, and a relay that restarts forgets those that it kept for others. */
 const ANNOUNCE_AGAIN_MS = HOUR
+/** Records are kept in memory, and anyone may send them. One of ours has about 140 bytes. */
+const MAX_RECORDS = 50_000
+const MAX_RECORD_BYTES = 256
+
+/** libp2p's default datastore. */
+interface MemoryDatastore {
+  data: Map<string, unknown>
+  put(key: { toString(): string }, value: Uint8Array, options?: object): unknown
+}
 
 /** A Kademlia DHT of relays alone, apart from IPFS's. Private addresses count: the operator chooses whom it joins. */
 export const directoryServices = {
@@ -45,6 +54,7 @@ export class Directory {
     private readonly runtime: Runtime,
   ) {
     this.dht = (network.services as unknown as { dht: Directory['dht'] }).dht
+    boundRecords((network.services.internals.components as { datastore: MemoryDatastore }).datastore)
     owners.discoverabilityChanged.on((peerId, discoverable) => {
       runtime.run(() => (discoverable ? this.announce(peerId) : this.dht.cancelReprovide(keyOf(peerId))))
     })
@@ -63,8 +73,10 @@ export class Directory {
       const known = this.knownRelays
       // In a small DHT each newcomer is among the closest to every key, and should have the records.
       if (known > knownThen || this.runtime.now() - announcedAt > ANNOUNCE_AGAIN_MS) {
-        for await (const peerId of this.owners.discoverable()) this.unannounced.add(peerId)
-        announcedAt = this.runtime.now()
+        const listed = await this.attempt(async () => {
+          for await (const peerId of this.owners.discoverable()) this.unannounced.add(peerId)
+        })
+        announcedAt = listed ? this.runtime.now() : -Infinity
       }
       knownThen = known
       if (known > 0) for (const peerId of [...this.unannounced]) await this.announce(peerId)
@@ -99,6 +111,17 @@ export class Directory {
       this.runtime.log.debug({ details: messageOf(error) }, 'a DHT query failed')
       return false
     }
+  }
+}
+
+function boundRecords(datastore: MemoryDatastore): void {
+  const put = datastore.put.bind(datastore)
+  datastore.put = (key, value, options) => {
+    const name = key.toString()
+    const fits =
+      name.length + value.length <= MAX_RECORD_BYTES && (datastore.data.size < MAX_RECORDS || datastore.data.has(name))
+    if (!fits && name.startsWith('/dht/')) throw new Error('no room for that record')
+    return put(key, value, options)
   }
 }
 

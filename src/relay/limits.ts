@@ -15,6 +15,8 @@ export interface RelayLimits {
   totalBytes: number
   /** An envelope is held for its TTL, and at most this long. */
   holdMs: number
+  /** What may wait in memory for slow peers, on all circuits and sessions together. */
+  backlogBytes: number
 }
 
 export const DEFAULT_LIMITS: RelayLimits = {
@@ -26,4 +28,5 @@ export const DEFAULT_LIMITS: RelayLimits = {
   mailboxBytes: 256 * MIB,
   totalBytes: 8192 * MIB,
   holdMs: 30 * DAY,
+  backlogBytes: 128 * MIB,
 }

@@ -1,7 +1,7 @@
 import type { Runtime } from '../runtime/runtime.js'
+import { Timer } from '../runtime/timer.js'
 import { sortable, withPlaintextCodec } from '../store/codecs.js'
 import { Quota, type Usage } from '../store/quota.js'
-import type { Plan, Schedule } from '../store/schedule.js'
 import type { Store } from '../store/store.js'
 import { Table } from '../store/table.js'
 import { MAX_ENVELOPE_BYTES, MAX_ENVELOPES_PER_PAGE, MAX_HELD_PER_SENDER } from '../transports/mailbox/relay-session.js'
@@ -18,9 +18,10 @@ export interface Deposit {
   plaintext: Buffer
 }
 
-type Held = Pick<Deposit, 'from' | 'plaintext'>
+type Held = Pick<Deposit, 'from' | 'plaintext'> & { expiresAt: number }
 
 const EVERYONE = ''
+const SWEEP_INTERVAL_MS = 5 * SECOND
 
 /** The envelopes that wait for their owners. A full mailbox refuses, and never evicts. */
 export class Mailboxes {
@@ -30,15 +31,22 @@ export class Mailboxes {
   private readonly ids: Table<string>
   private readonly lastSeq: Table<number>
   private readonly quotas: { relay: Quota; owner: Quota; sender: Quota }
-  private readonly planExpiry: Plan
+  /**
+   * By `time/owner/seq`. Unlike a plan on the schedule, a row here leaves with its envelope, so that the disk holds
+   * nothing that the quotas do not count.
+   */
+  private readonly expiries: Table<1>
+  private readonly sweeper: Timer
 
   constructor(
-    private readonly parts: { store: Store; schedule: Schedule; runtime: Runtime },
+    private readonly parts: { store: Store; runtime: Runtime },
     private readonly limits: RelayLimits,
   ) {
-    const { store, schedule } = parts
+    const { store, runtime } = parts
     const { mailboxMessages: count, mailboxBytes: bytes, totalBytes } = limits
-    this.envelopes = new Table(store, 'envelope', { codec: withPlaintextCodec(({ from }) => ({ from })) })
+    this.envelopes = new Table(store, 'envelope', {
+      codec: withPlaintextCodec(({ from, expiresAt }) => ({ from, expiresAt })),
+    })
     this.ids = new Table(store, 'envelope-id')
     this.lastSeq = new Table(store, 'envelope-seq', { cache: 1 })
     this.quotas = {
@@ -49,7 +57,12 @@ export class Mailboxes {
         bytes: bytes / 2,
       }),
     }
-    this.planExpiry = schedule.task('expire envelope', (key) => this.removeRow(key))
+    this.expiries = new Table(store, 'envelope-expiry')
+    this.sweeper = new Timer(runtime, () => this.sweep().finally(() => this.sweeper.set(SWEEP_INTERVAL_MS)))
+  }
+
+  start(): void {
+    this.sweeper.set(0)
   }
 
   get usage(): Usage {
@@ -65,13 +78,14 @@ export class Mailboxes {
     if (!relay.hasRoom(EVERYONE, bytes)) throw full('The relay')
     const seq = (this.lastSeq.get('') ?? 0) + 1
     const key = `${owner}/${sortable(seq)}`
+    const expiresAt = Math.ceil(this.parts.runtime.now() + Math.min(ttlSec * SECOND, this.limits.holdMs))
     this.lastSeq.put('', seq)
-    this.envelopes.put(key, { from, plaintext })
+    this.envelopes.put(key, { from, expiresAt, plaintext })
     this.ids.put(`${owner}/${from}/${sortable(seq)}`, msgId)
     sender.add(`${owner}/${from}`, bytes)
     byOwner.add(owner, bytes)
     relay.add(EVERYONE, bytes)
-    this.planExpiry(key, this.parts.runtime.now() + Math.min(ttlSec * SECOND, this.limits.holdMs))
+    this.expiries.put(`${sortable(expiresAt)}/${key}`, 1)
   }
 
   async page(owner: string, after: number): Promise<{ seq: number; from: string; envelope: string }[]> {
@@ -99,12 +113,27 @@ export class Mailboxes {
     this.removeRow(`${owner}/${sortable(seq)}`)
   }
 
+  private async sweep(): Promise<void> {
+    const { store, runtime } = this.parts
+    // One row tells whether anything is due, and most of the time nothing is.
+    for (let limit = 1; !runtime.signal.aborted; limit = MAX_ENVELOPES_PER_PAGE) {
+      const due = (await this.expiries.page({ limit })).filter(([key]) => parseInt(key, 16) <= runtime.now())
+      if (due.length === 0) return
+      for (const [key] of due) {
+        this.expiries.delete(key)
+        this.removeRow(key.slice(key.indexOf('/') + 1))
+      }
+      await store.committed()
+    }
+  }
+
   private removeRow(key: string): void {
     const held = this.envelopes.get(key)
     if (!held) return
     const [owner, seq] = key.split('/') as [string, string]
     const bytes = held.plaintext.length
     this.envelopes.delete(key)
+    this.expiries.delete(`${sortable(held.expiresAt)}/${key}`)
     this.ids.delete(`${owner}/${held.from}/${seq}`)
     this.quotas.sender.release(`${owner}/${held.from}`, bytes)
     this.quotas.owner.release(owner, bytes)

@@ -59,6 +59,13 @@ export class Owners {
     this.noteDiscoverability(peerId, before?.card !== undefined, card !== undefined)
   }
 
+  /** Notes, to the day, that an owner is still around. */
+  touch(peerId: string): void {
+    const { store, runtime } = this.parts
+    const owner = store.failure ? undefined : this.owners.get(peerId)
+    if (owner && runtime.now() - owner.seenAt > DAY) this.owners.put(peerId, { ...owner, seenAt: runtime.now() })
+  }
+
   permits(owner: string, sender: string): boolean {
     const senders = this.owners.get(owner)?.plaintext
     const at = senders?.indexOf(senderTag(owner, sender)) ?? -1

@@ -2,7 +2,6 @@
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { Connection, PeerId } from '@libp2p/interface'
-import { webSockets } from '@libp2p/websockets'
 import { Hono } from 'hono'
 import { loadIdentity } from '../contacts/identity.js'
 import { Vault } from '../crypto/vault.js'
@@ -17,10 +16,12 @@ import { Table } from '../store/table.js'
 import { isLoopback } from '../transports/libp2p/addresses.js'
 import { boundAddresses, listen, parseMultiaddr } from '../transports/libp2p/listen.js'
 import { createNetwork, type Network } from '../transports/libp2p/network.js'
+import { webSockets } from '../transports/libp2p/web-sockets.js'
 import { RELAY_PROTOCOL } from '../transports/mailbox/relay-session.js'
 import { formatTime } from '../wire/fields.js'
 import { KIB } from '../wire/limits.js'
 import { freeAccess, type Access, type AccessParts } from './access.js'
+import { Backlog } from './backlog.js'
 import { Circuits, CIRCUITS_PER_PEER } from './circuits.js'
 import { Desk } from './desk.js'
 import { monitoringRoutes, serveHttp } from './http.js'
@@ -31,6 +32,8 @@ import { Owners } from './owners.js'
 const DEFAULT_LISTEN = ['/ip4/0.0.0.0/tcp/0']
 /** Each reservation's contacts connect too. */
 const CONNECTIONS_PER_RESERVATION = 4
+/** For connections that are still shaking hands. libp2p turns everyone away once it has no room. */
+const SPARE_CONNECTIONS = 256
 /** Small, because a relay has many streams, and each may hold a window's worth. */
 const STREAM_WINDOW_BYTES = 1024 * KIB
 
@@ -103,7 +106,10 @@ async function assemble(
   closers.push(() => access.stop?.())
   const owners: Owners = new Owners(base, limits.mailboxes, (peerId) => desk.isPresent(peerId))
   const mailboxes = new Mailboxes(base, limits)
-  const circuits = new Circuits(access, limits)
+  const backlog = new Backlog(runtime, limits.backlogBytes)
+  const isStranger = (owner: string, source: string): boolean => owners.has(owner) && !owners.permits(owner, source)
+  const circuits = new Circuits({ access, backlog, isStranger }, limits)
+  const mostConnections = CONNECTIONS_PER_RESERVATION * limits.reservations + SPARE_CONNECTIONS
   const dht = options.dht && (await import('./directory.js'))
   for (const seed of options.dht?.seeds ?? []) parseMultiaddr(seed)
 
@@ -113,9 +119,9 @@ async function assemble(
     identity.key,
     {
       addresses: { announce: options.announce?.map((address) => parseMultiaddr(address).toString()) },
-      transports: [webSockets()],
+      transports: [webSockets],
       services: { relay: circuits.service, ...dht?.directoryServices },
-      connectionManager: { maxConnections: CONNECTIONS_PER_RESERVATION * limits.reservations + 256 },
+      connectionManager: { maxConnections: mostConnections + SPARE_CONNECTIONS },
       connectionGater: {
         denyInboundRelayReservation: (peer: PeerId) => !mayReserve(peer.toString()),
         denyOutboundRelayedConnection: (_source: PeerId, owner: PeerId) => !access.serves(owner.toString()),
@@ -129,10 +135,12 @@ async function assemble(
     access,
     owners,
     mailboxes,
+    backlog,
     directory,
     onRegistered: (connection) => dropOthers(network, connection),
   })
   network.addEventListener('peer:disconnect', ({ detail }) => circuits.release(detail))
+  network.addEventListener('connection:open', () => keepRoom(network, circuits, mostConnections))
   await network.handle(RELAY_PROTOCOL, (stream, connection) => desk.accept(stream, connection), {
     maxInboundStreams: 2,
   })
@@ -191,6 +199,7 @@ async function assemble(
   }
 
   base.schedule.start()
+  mailboxes.start()
   if (directory) runtime.run(() => directory.keep(options.dht?.seeds ?? []))
   await store.committed()
   return status
@@ -200,4 +209,14 @@ async function assemble(
 function dropOthers(network: Network, current: Connection): void {
   for (const other of network.getConnections(current.remotePeer))
     if (other !== current) other.abort(new Error('replaced'))
+}
+
+/** Pushes out the oldest connection that carries no reservation, so that idle strangers cannot lock owners out. */
+function keepRoom(network: Network, circuits: Circuits, most: number): void {
+  const connections = network.getConnections()
+  if (connections.length <= most) return
+  connections
+    .sort((first, second) => first.timeline.open - second.timeline.open)
+    .find((each) => !circuits.hasReservation(each.remotePeer) || network.getConnections(each.remotePeer)[0] !== each)
+    ?.abort(new Error('too many connections'))
 }

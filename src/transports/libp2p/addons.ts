@@ -52,9 +52,9 @@ export class Addons {
   }
 
   private async loadWebSockets(): Promise<void> {
-    const { webSockets } = await import('@libp2p/websockets')
+    const { webSockets } = await import('./web-sockets.js')
     this.network.services.internals.transportManager.add(
-      webSockets()(this.network.services.internals.components as never),
+      webSockets(this.network.services.internals.components as never),
     )
   }
 
@@ -69,7 +69,10 @@ export class Addons {
     for (const protocol of REVEALING_PROTOCOLS) this.restrict(protocol, (peerId) => trust.isContact(peerId))
     await this.start(identify())
     await this.start(dcutr())
-    const transport = (await this.start(circuitRelayTransport())) as Transport & { reservationStore: Reservations }
+    // The library empties its queue of reservations at each success, so none may ever wait in it.
+    const transport = (await this.start(circuitRelayTransport({ reservationConcurrency: Infinity }))) as Transport & {
+      reservationStore: Reservations
+    }
     this.network.services.internals.transportManager.add(transport)
     return transport.reservationStore
   }

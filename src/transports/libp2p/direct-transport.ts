@@ -47,7 +47,7 @@ export class DirectTransport implements Transport {
     await addons.prepareFor(this.settings.listen)
     await listen(network, this.settings.listen, new Table(this.store, 'port'), host.runtime.log)
     // libp2p offers DCUtR only addresses that something has confirmed.
-    for (const address of announce)
+    for (const address of announce.length > 0 ? announce : boundAddresses(network))
       network.services.internals.addressManager.confirmObservedAddr(parseMultiaddr(address))
     if (mdns) await addons.discoverLocally((peer) => this.noteNearby(peer, host))
     host.runtime.run(async () => {

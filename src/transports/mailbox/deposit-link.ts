@@ -52,7 +52,9 @@ export class DepositLink implements Link {
     while (this.unsent.length > 0) {
       try {
         const answer = await this.session.request('deposit', { to: this.owner, envelopes: this.takePage() })
-        this.sink.stored(answer.texts('stored', MAX_ENVELOPES_PER_PAGE, isIdentifier))
+        const stored = answer.texts('stored', MAX_ENVELOPES_PER_PAGE, isIdentifier)
+        // An empty list would count as progress, and undo the backoff.
+        if (stored.length > 0) this.sink.stored(stored)
         if (answer.has('refusal')) throw MaepError.fromJSON(answer.source.refusal)
       } catch (error) {
         this.unsent = []

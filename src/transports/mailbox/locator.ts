@@ -16,6 +16,8 @@ const MAX_RELAYS_ASKED = 4
  */
 export class Locator {
   private readonly rate: RateLimit
+  private readonly wanted = new Set<string>()
+  private lastLookup = Promise.resolve()
 
   constructor(
     private readonly host: TransportHost,
@@ -24,9 +26,15 @@ export class Locator {
     this.rate = new RateLimit(host.runtime, LOOKUPS_PER_CONTACT)
   }
 
-  /** It never rejects. */
+  /** One at a time, because a lookup can take seconds, and mail shares its session. It never rejects. */
   async locate(peerId: string, ownRelays: RelaySession[]): Promise<void> {
-    if (ownRelays.length === 0 || !this.rate.take(peerId)) return
+    if (ownRelays.length === 0 || this.wanted.has(peerId) || !this.rate.take(peerId)) return
+    this.wanted.add(peerId)
+    await (this.lastLookup = this.lastLookup.then(() => this.lookUp(peerId, ownRelays)))
+    this.wanted.delete(peerId)
+  }
+
+  private async lookUp(peerId: string, ownRelays: RelaySession[]): Promise<void> {
     const answers = await Promise.all(
       ownRelays.map((relay) =>
         this.attempt(peerId, async () => {

@@ -45,6 +45,10 @@ export class OwnRelay {
   standing?: Standing
   private trouble?: string
   private ready = false
+  /** Why the relay, which is there, gives us no reservation. */
+  private unreserved?: string
+  /** The relay may not have our latest list of senders. */
+  private outdated = false
   private token?: string
   private current?: { registration: Chore; collector: Collector; session: RelaySession }
   private readonly standingChanged = new Signal()
@@ -61,9 +65,15 @@ export class OwnRelay {
   }
 
   get status(): RelayStatus {
-    const refusal = this.standing?.refusal
-    const state = this.ready ? 'ready' : refusal ? 'refused' : this.trouble === undefined ? 'connecting' : 'unreachable'
-    const details = this.ready ? undefined : (refusal?.details ?? this.trouble)
+    const refusal = this.standing?.refusal?.details ?? this.unreserved
+    const state = this.ready
+      ? 'ready'
+      : refusal !== undefined
+        ? 'refused'
+        : this.trouble === undefined
+          ? 'connecting'
+          : 'unreachable'
+    const details = this.ready ? undefined : (refusal ?? this.trouble)
     return { peer_id: this.peerId, addresses: [...this.addresses], state, access: this.standing?.access, details }
   }
 
@@ -85,6 +95,7 @@ export class OwnRelay {
       if (trouble !== this.trouble && !runtime.signal.aborted)
         runtime.log.warn({ relay: this.peerId, trouble }, 'no relay')
       ;[this.trouble, this.ready, this.standing, this.current] = [trouble, false, undefined, undefined]
+      this.unreserved = undefined
       this.firstAttempt.resolve()
       if (runtime.now() - began > CHECK_INTERVAL_MS) failures = 1
       await runtime.sleep(runtime.jitter(backoffMs(failures)))
@@ -162,6 +173,7 @@ export class OwnRelay {
 
   private async register(session: RelaySession, connection: Connection): Promise<void> {
     const { contacts, identity } = this.parts.host
+    this.outdated = true
     const senders = (await contacts.list())
       .slice(0, MAX_PERMITTED_SENDERS)
       .map((sender) => senderTag(identity.peerId, sender))
@@ -171,13 +183,14 @@ export class OwnRelay {
       senders: Buffer.concat(senders).toString('base64url'),
       card,
     })
+    this.outdated = answer.has('unsaved')
     await this.takeStanding(answer, connection)
   }
 
   private async check(connection: Connection): Promise<void> {
     const { current } = this
     if (!current) return this.reserve(connection)
-    if (!this.ready) return current.registration.run()
+    if (!this.ready || this.outdated) return current.registration.run()
     await this.takeStanding(await current.session.request('standing'), connection)
   }
 
@@ -201,9 +214,18 @@ export class OwnRelay {
 
   private async reserve({ remotePeer }: Connection): Promise<void> {
     const reservations = await this.parts.peers.running.addons.circuits()
-    if (!reservations.hasReservation(remotePeer)) await reservations.addRelay(remotePeer, 'configured')
+    try {
+      if (!reservations.hasReservation(remotePeer)) await reservations.addRelay(remotePeer, 'configured')
+    } catch (error) {
+      // The mailbox works without a reservation, and the next check asks again.
+      if (!/RESERVATION_REFUSED|PERMISSION_DENIED/.test(messageOf(error))) throw error
+      if (this.unreserved === undefined) this.parts.host.runtime.log.warn({ relay: this.peerId }, 'no reservation')
+      this.unreserved = 'The relay gives this node no reservation just now, so no contact can connect through it.'
+      this.ready = false
+      return
+    }
     if (!this.ready) this.parts.host.runtime.log.info({ relay: this.peerId }, 'relay ready')
     this.ready = true
-    this.trouble = undefined
+    this.trouble = this.unreserved = undefined
   }
 }

@@ -1,5 +1,6 @@
 import type { Stream } from '@libp2p/interface'
 import { digest } from '../../crypto/digest.js'
+import type { Cancel } from '../../runtime/clock.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { Signal } from '../../runtime/signal.js'
 import { MaepError } from '../../wire/errors.js'
@@ -20,9 +21,13 @@ export const MAX_PERMITTED_SENDERS = 4096
 export const SENDER_TAG_BYTES = 16
 
 const REQUEST_TIMEOUT_MS = 15 * SECOND
-/** We read no more from a peer while this many of its requests are running, or this much is waiting to go to it. */
+/**
+ * We read no more from a peer while this many of its requests are running, or this much is waiting to go to it.
+ * Nor do we send more at once, so that a request's time is not spent waiting behind others.
+ */
 const MAX_RUNNING_REQUESTS = 4
 const MAX_UNREAD_BYTES = 2048 * KIB
+const LENGTH_BYTES = 4
 
 /** How an owner names a sender to its relay, which can then test a peer id but has no list of contacts. */
 export function senderTag(owner: string, sender: string): Buffer {
@@ -36,8 +41,13 @@ export class RelaySession {
   readonly closed: Promise<void>
   /** Like `closed`, for listeners that come and go. */
   readonly ending = new Signal()
+  /** Read from the stream, and not a whole frame yet or not looked at yet. */
+  unhandledBytes = 0
+  lastRequestAt: number
   private readonly pending = new Map<unknown, { resolve(result: Fields): void; reject(error: Error): void }>()
   private readonly running = new Set<Promise<void>>()
+  /** Our requests that wait for their turn. */
+  private readonly queued: (() => void)[] = []
   private lastId = 0
   private isOpen = true
 
@@ -46,6 +56,8 @@ export class RelaySession {
     private readonly runtime: Runtime,
     private readonly handle: RequestHandler,
   ) {
+    this.lastRequestAt = runtime.now()
+    stream.addEventListener('message', ({ data }) => (this.unhandledBytes += data.byteLength))
     this.closed = this.read()
   }
 
@@ -55,13 +67,19 @@ export class RelaySession {
 
   /** A relay that does not answer in time is taken to be gone. */
   request(method: string, params: object = {}, timeoutMs: number = REQUEST_TIMEOUT_MS): Promise<Fields> {
-    if (!this.isOpen) return Promise.reject(gone())
-    const id = ++this.lastId
-    const cancel = this.runtime.after(timeoutMs, () => this.stream.abort(new Error('no answer')))
+    this.lastRequestAt = this.runtime.now()
+    let cancel: Cancel | undefined
     return new Promise<Fields>((resolve, reject) => {
-      this.pending.set(id, { resolve, reject })
-      this.write({ jsonrpc: '2.0', id, method, params })
-    }).finally(cancel)
+      const send = (): void => {
+        if (!this.isOpen) return reject(gone())
+        const id = ++this.lastId
+        cancel = this.runtime.after(timeoutMs, () => this.stream.abort(new Error('no answer')))
+        this.pending.set(id, { resolve, reject })
+        this.write({ jsonrpc: '2.0', id, method, params })
+      }
+      if (this.pending.size < MAX_RUNNING_REQUESTS) send()
+      else this.queued.push(send)
+    }).finally(() => cancel?.())
   }
 
   notify(method: string, params: object = {}): void {
@@ -77,7 +95,9 @@ export class RelaySession {
   private async read(): Promise<void> {
     try {
       for await (const frame of decodeFrames(chunksOf(this.stream))) {
-        this.receive(new Fields(parseStrictJson(frame.subarray()), 'message'))
+        const bytes = frame.subarray()
+        this.unhandledBytes -= LENGTH_BYTES + bytes.length
+        this.receive(new Fields(parseStrictJson(bytes), 'message'))
         if (this.running.size >= MAX_RUNNING_REQUESTS) await Promise.race(this.running)
       }
       await Promise.all(this.running)
@@ -88,6 +108,7 @@ export class RelaySession {
       this.isOpen = false
       for (const request of this.pending.values()) request.reject(gone())
       this.pending.clear()
+      for (const send of this.queued.splice(0)) send()
       this.runtime.run(() => this.ending.emit())
     }
   }
@@ -102,7 +123,7 @@ export class RelaySession {
     const request = this.pending.get(id)
     if (error === undefined) request?.resolve(message.object('result'))
     else request?.reject(MaepError.fromJSON(error))
-    this.pending.delete(id)
+    if (this.pending.delete(id)) this.queued.shift()?.()
   }
 
   /** It never rejects. */
@@ -116,7 +137,7 @@ export class RelaySession {
       outcome = { error: thrown instanceof MaepError && thrown.symbol !== 'ERR_STORAGE' ? thrown : unavailable() }
     }
     if (typeof id === 'number' || typeof id === 'string') this.write({ jsonrpc: '2.0', id, ...outcome })
-    if (this.stream.writeBufferLength > MAX_UNREAD_BYTES) await this.drained()
+    if (this.stream.status === 'open' && this.stream.writeBufferLength > MAX_UNREAD_BYTES) await this.drained()
   }
 
   private drained(): Promise<void> {

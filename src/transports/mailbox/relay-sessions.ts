@@ -1,12 +1,16 @@
+import type { Connection } from '@libp2p/interface'
 import type { Runtime } from '../../runtime/runtime.js'
 import { Signal } from '../../runtime/signal.js'
-import { SECOND } from '../../wire/limits.js'
+import { Timer } from '../../runtime/timer.js'
+import { MINUTE, SECOND } from '../../wire/limits.js'
 import { peerOf } from '../libp2p/addresses.js'
 import type { PeerNetwork } from '../libp2p/peer-network.js'
-import { within } from '../libp2p/streams.js'
+import { hangUp, within } from '../libp2p/streams.js'
 import { RELAY_PROTOCOL, RelaySession } from './relay-session.js'
 
 const OPEN_TIMEOUT_MS = 5 * SECOND
+/** Longer than a link to a mailbox lives. A session with one of our own relays is never idle. */
+const IDLE_MS = 15 * MINUTE
 
 /** This node's one session with each relay that it deals with: its own, and those of its contacts. */
 export class RelaySessions {
@@ -40,12 +44,26 @@ export class RelaySessions {
       const stream = await within(this.runtime, OPEN_TIMEOUT_MS, (signal) =>
         connection.newStream(RELAY_PROTOCOL, { signal }),
       )
-      return new RelaySession(stream, this.runtime, (method) => void this.notified.emit(relayId, method))
+      const session = new RelaySession(stream, this.runtime, (method) => void this.notified.emit(relayId, method))
+      this.closeWhenIdle(session, connection)
+      return session
     } catch (error) {
       // A connection that cannot even open a stream is dead, and would otherwise be picked up again.
       if ((error as Error).name !== 'UnsupportedProtocolError') connection.abort(error as Error)
       throw error
     }
+  }
+
+  private closeWhenIdle(session: RelaySession, connection: Connection): void {
+    const timer: Timer = new Timer(this.runtime, async () => {
+      const leftMs = session.lastRequestAt + IDLE_MS - this.runtime.now()
+      if (leftMs > 0) return timer.set(Math.min(leftMs, IDLE_MS))
+      await session.close()
+      // A circuit may still run through it.
+      if (connection.streams.length === 0) await hangUp(connection)
+    })
+    timer.set(IDLE_MS)
+    session.ending.on(() => timer.clear())
   }
 }
 
