@@ -3,9 +3,9 @@ import type { InviteToken } from '../contacts/invite-token.js'
 import { RateLimit } from '../runtime/rate-limit.js'
 import { Signal } from '../runtime/signal.js'
 import type { Prekeys } from '../sessions/prekeys.js'
+import { IdTable } from '../store/id-table.js'
 import { fits, type Usage } from '../store/quota.js'
 import type { Schedule } from '../store/schedule.js'
-import { Table } from '../store/table.js'
 import type { Kind } from '../wire/envelope.js'
 import { MaepError } from '../wire/errors.js'
 import { SECOND } from '../wire/limits.js'
@@ -60,7 +60,7 @@ export class Delivery {
     private readonly limitPerQueue: Usage,
   ) {
     const { store, schedule, outbox, inbox, contacts, runtime } = parts
-    const seen = new Table<1>(store, 'seen')
+    const seen = new IdTable<1>(store, 'seen')
     const destination = (contact: Contact): Destination => destinationOf(contact, parts.extraRoutes)
     this.routeParts = {
       ...parts,

@@ -2,6 +2,7 @@ import type { Contacts } from '../contacts/contacts.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { Signal } from '../runtime/signal.js'
 import { sortable, withPlaintextCodec } from '../store/codecs.js'
+import { IdTable } from '../store/id-table.js'
 import { Quota, type Usage } from '../store/quota.js'
 import type { Store } from '../store/store.js'
 import { Table } from '../store/table.js'
@@ -47,7 +48,7 @@ const codec = withPlaintextCodec<Stored>(({ msgId, from, via, security, received
 export class Inbox {
   private readonly arrived = new Signal()
   private readonly messages: Table<Stored>
-  private readonly byId: Table<[seq: number, from: string, bytes: number]>
+  private readonly byId: IdTable<[seq: number, from: string, bytes: number]>
   private readonly lastSeq: Table<number>
   private readonly quota: Quota
   private committedSeq = 0
@@ -58,7 +59,7 @@ export class Inbox {
   ) {
     const { store } = parts
     this.messages = new Table(store, 'inbox', { sealed: true, codec })
-    this.byId = new Table(store, 'inbox-id', { cache: 2048 })
+    this.byId = new IdTable(store, 'inbox-id', { cache: 2048 })
     this.lastSeq = new Table(store, 'inbox-seq', { cache: 1 })
     this.quota = new Quota(store, 'inbox-usage', limitPerContact)
     store.recovered.on(() => this.announce(this.lastSeq.get('') ?? 0))
@@ -76,10 +77,10 @@ export class Inbox {
     if (refusal) throw refusal
     const seq = (this.lastSeq.get('') ?? 0) + 1
     // Senders choose ids. One that copies another's must not get that message acknowledged along with its own.
-    const msgId = this.byId.get(arrival.msgId) ? `${arrival.msgId}.${seq}` : arrival.msgId
+    const msgId = this.byId.get('', arrival.msgId) ? `${arrival.msgId}.${seq}` : arrival.msgId
     this.lastSeq.put('', seq)
     this.messages.put(sortable(seq), { msgId, from, via, security, plaintext, receivedAt: this.parts.runtime.now() })
-    this.byId.put(msgId, [seq, from, plaintext.length])
+    this.byId.put('', msgId, [seq, from, plaintext.length])
     this.quota.add(from, plaintext.length)
     this.parts.store.afterCommit(() => this.announce(seq))
   }
@@ -88,10 +89,10 @@ export class Inbox {
   acknowledge(msgIds: readonly string[]): number {
     let removed = 0
     for (const msgId of msgIds) {
-      const entry = this.byId.get(msgId)
+      const entry = this.byId.get('', msgId)
       if (!entry) continue
       const [seq, from, bytes] = entry
-      this.byId.delete(msgId)
+      this.byId.remove('', msgId)
       this.messages.delete(sortable(seq))
       this.quota.release(from, bytes)
       removed++

@@ -1,8 +1,8 @@
 import { identityKeyOf, type Contact } from '../contacts/contact.js'
 import { ed25519Verify } from '../crypto/primitives.js'
 import { Recent } from '../runtime/recent.js'
+import type { IdTable } from '../store/id-table.js'
 import type { Plan } from '../store/schedule.js'
-import type { Table } from '../store/table.js'
 import {
   readEnvelope,
   readSignature,
@@ -29,6 +29,8 @@ const EXPIRY_TOLERANCE_MS = 5 * SECOND
 /** One channel's share of a batch. Beyond it we stop reading until the commit, which also gives others a turn. */
 const FRAMES_PER_BATCH = 512
 const BYTES_PER_BATCH = 2 * MIB
+/** Letting a commit begin this often keeps the disk, the peer and this thread all busy, instead of each in its turn. */
+const FRAMES_PER_TURN = 12
 /** How long later messages wait behind one that was deferred, if its sender never brings it again. */
 const HOLD_MS = 10 * SECOND
 /** Ids that have no record on disk are kept in memory, so that a network's repeat is not taken for a broken session. */
@@ -52,8 +54,8 @@ export interface Incoming<P extends Payload = Payload> {
 }
 
 export interface ReceiverParts extends AnswerParts {
-  /** The ids that have been accepted, by `peer/msg_id`. */
-  seen: Table<1>
+  /** The ids that have been accepted, by peer. */
+  seen: IdTable<1>
   forgetSeen: Plan
   /** Stages a message, or throws before staging anything. ERR_RATE_LIMITED asks the sender to bring it again. */
   consume(incoming: Incoming<Exclude<Payload, AckPayload>>): void
@@ -82,7 +84,9 @@ export class Receiver {
     if (!this.channel.open) return undefined
     this.parts.runtime.run(() => void this.read(frame))
     this.bytes += frame.length
-    if (++this.frames < FRAMES_PER_BATCH && this.bytes < BYTES_PER_BATCH) return undefined
+    if (++this.frames < FRAMES_PER_BATCH && this.bytes < BYTES_PER_BATCH) {
+      return this.frames % FRAMES_PER_TURN === 0 ? this.nextTurn() : undefined
+    }
     this.frames = this.bytes = 0
     return this.nextCommit()
   }
@@ -104,8 +108,11 @@ export class Receiver {
   }
 
   private async nextCommit(): Promise<void> {
-    const { store, runtime } = this.parts
-    await Promise.allSettled([store.committed(), new Promise<void>((resolve) => runtime.clock.soon(resolve))])
+    await Promise.allSettled([this.parts.store.committed(), this.nextTurn()])
+  }
+
+  private nextTurn(): Promise<void> {
+    return new Promise((resolve) => this.parts.runtime.clock.soon(resolve))
   }
 
   private read(frame: Uint8Array): boolean {
@@ -178,7 +185,7 @@ export class Receiver {
   }
 
   private readonly hasSeen = (msgId: string): boolean =>
-    this.parts.seen.get(`${this.channel.peerId}/${msgId}`) !== undefined
+    this.parts.seen.get(this.channel.peerId, msgId) !== undefined
 
   private accept(contact: Contact, envelope: Heading, payload: Exclude<Payload, AckPayload>, plaintext: Buffer): void {
     const { msgId, ttlSec, kind } = envelope
@@ -195,9 +202,8 @@ export class Receiver {
     }
     let remembered = false
     const remember = (): void => {
-      const key = `${contact.peerId}/${msgId}`
       remembered = true
-      this.parts.seen.put(key, 1)
+      const key = this.parts.seen.put(this.channel.peerId, msgId, 1)
       this.parts.forgetSeen(key, now + ttlSec * SECOND + DEDUPE_SLACK_MS)
     }
     const {

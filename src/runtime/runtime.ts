@@ -16,6 +16,7 @@ export class Runtime {
   readonly random: Random
   readonly log: Logger
   private readonly timers = new Set<Cancel>()
+  private lastId = { msecs: 0, seq: 0 }
   private readonly stopping = new AbortController()
 
   constructor(parts: { clock?: Clock; random?: Random; log?: Logger } = {}) {
@@ -34,9 +35,12 @@ export class Runtime {
     return this.clock.now()
   }
 
-  /** A UUIDv7, so that ids sort by age. */
+  /** A UUIDv7. Those of one millisecond count up, so that ids sort by age. */
   newId(): string {
-    return uuidV7({ msecs: this.now(), random: this.random(16) })
+    const msecs = this.now()
+    const random = this.random(16)
+    this.lastId = { msecs, seq: msecs === this.lastId.msecs ? this.lastId.seq + 1 : random.readUInt32BE() >>> 2 }
+    return uuidV7({ msecs, seq: this.lastId.seq, random })
   }
 
   /** Between half of `delayMs` and all of it, so that peers that failed together do not retry together. */

@@ -11,6 +11,7 @@ export type Kind = (typeof KINDS)[number]
 
 const VERSION = 2
 const SIGNATURE_PURPOSE = 'maep-envelope-v2'
+const FRAME_START = '{"ciphertext":"'
 const NOT_CLEAR = ['ciphertext', 'sig']
 const MAX_COUNTER = 2 ** 32 - 1
 
@@ -84,7 +85,16 @@ export function clearFields(heading: Heading, { sessionId, header, prekey }: Ses
 
 export function encodeSealed(clear: string, ciphertext: Uint8Array, sign?: Sign): Buffer {
   // "ciphertext" sorts before every other field, so this is still the canonical form.
-  return encodeSigned(`{"ciphertext":"${toBase64url(ciphertext)}",${clear.slice(1)}`, sign)
+  const encoded = toBase64url(ciphertext)
+  if (sign) return encodeSigned(`${FRAME_START}${encoded}",${clear.slice(1)}`, sign)
+  // Written in place: joining the strings first would copy a large body once more.
+  const quoteAt = FRAME_START.length + encoded.length
+  const frame = Buffer.allocUnsafe(quoteAt + 1 + Buffer.byteLength(clear))
+  frame.write(FRAME_START, 0, 'latin1')
+  frame.write(encoded, FRAME_START.length, 'latin1')
+  frame.write(clear, quoteAt + 1)
+  frame.write('",', quoteAt, 'latin1')
+  return frame
 }
 
 export function encodeRefusal(heading: Heading, refusal: Refusal, sign: Sign): Buffer {
@@ -130,8 +140,7 @@ export function readSignature(value: ProfileValue): { signature: Buffer; signed:
   return { signature: fields.bytes('sig', SIGNATURE_BYTES), signed: signingInput(SIGNATURE_PURPOSE, value, ['sig']) }
 }
 
-function encodeSigned(canonical: string, sign: Sign | undefined): Buffer {
-  if (!sign) return Buffer.from(canonical)
+function encodeSigned(canonical: string, sign: Sign): Buffer {
   const signature = sign(Buffer.from(`${SIGNATURE_PURPOSE}\n${canonical}`))
   return Buffer.from(`${canonical.slice(0, -1)},"sig":"${toBase64url(signature)}"}`)
 }

@@ -5,6 +5,7 @@ import { MaepError } from '../../wire/errors.js'
 import { decodeFrames, encodeFrames } from '../../wire/frames.js'
 import { SECOND } from '../../wire/limits.js'
 import { chunksOf, hangUp } from './streams.js'
+import { batchWindowUpdates } from './window-updates.js'
 
 /** A peer may half-close after its last frame and still wait for the answers. */
 const LINGER_MS = 2 * SECOND
@@ -21,6 +22,7 @@ export class StreamLink implements Link {
     admission: Admission,
     private readonly runtime: Runtime,
   ) {
+    batchWindowUpdates(stream)
     this.ended = this.closing.promise.then(() => hangUp(stream))
     const sink = admission.attach(this)
     runtime.run(() => this.read(sink))

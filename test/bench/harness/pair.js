@@ -5,11 +5,14 @@ import { profileFlags, startWorker } from './worker.js'
 export const LABELS = {
   embedded: 'maepd embedded',
   sockets: 'maepd through both sockets',
-  http: 'JSON-RPC over node:http',
-  fetch: 'JSON-RPC over fetch',
+  http: 'JSON-RPC over node:http and fetch',
+  'http-request': 'the same server with http.request as its client',
   hyperswarm: '@hyperswarm/rpc',
   libp2p: 'bare libp2p echo',
 }
+
+/** By count and not by time, or the slower contender would be measured while its code is still being compiled. */
+export const WARM_UP = { inFlight: 64, limit: 6000 }
 
 /** A contender's server and client, each in a process of its own, and connected. */
 export async function startPair(contender, options, row) {
@@ -28,12 +31,13 @@ export async function startPair(contender, options, row) {
 }
 
 /** Gives each contender's samples of `sample(pair, contender)`, or a sentence if a peer's package does not work here. */
-export async function compare(row, contenders, options, sample) {
+export async function compare(row, contenders, options, sample, warmUps = [WARM_UP]) {
   const samplers = {}
   const absent = {}
   for (const contender of contenders) {
     try {
       const pair = await startPair(contender, options, row)
+      for (const load of warmUps) await pair.client('calls', load)
       samplers[contender] = () =>
         sample(pair, contender).catch((error) => {
           if (contender !== 'hyperswarm') throw error

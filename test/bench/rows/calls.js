@@ -18,7 +18,7 @@ export async function measure(options) {
     measure: `Calls, 64 in flight: ${LABELS[name]}`,
     unit: '/s',
     samples,
-    baseline: { name: 'node:http', samples: http },
+    baseline: { name: 'HTTP', samples: http },
     ...TARGETS[name],
   }))
 }

@@ -3,21 +3,21 @@ import { atLeast, timesAtLeast } from '../harness/report.js'
 
 const BYTES = 200 * 1024
 
-/** Each body is echoed, and counted once. */
+/** An echo carries two bodies, one each way, and both count, for every contender. */
 export async function measure(options) {
-  const load = { inFlight: 8, seconds: options.seconds / 2, bytes: BYTES }
-  const contenders = options.contenders.filter((name) => name !== 'libp2p' && name !== 'fetch')
+  const load = { inFlight: 8, seconds: options.seconds, bytes: BYTES }
+  const contenders = options.contenders.filter((name) => name !== 'libp2p')
   const { http, ...others } = await compare(
     'large',
     contenders,
     options,
-    async ({ client }) => ((await client('calls', load)).perSecond * BYTES) / 1e6,
+    async ({ client }) => ((await client('calls', load)).perSecond * 2 * BYTES) / 1e6,
   )
   return Object.entries(others).map(([name, samples]) => ({
-    measure: `200 KiB echoes, each way: ${LABELS[name]}`,
+    measure: `200 KiB echoes, both ways together: ${LABELS[name]}`,
     unit: 'MB/s',
     samples,
-    baseline: { name: 'node:http', samples: http },
+    baseline: { name: 'HTTP', samples: http },
     ...(name === 'embedded' && { must: [atLeast(20), timesAtLeast(0.5)], aim: [timesAtLeast(1)] }),
   }))
 }

@@ -1,4 +1,4 @@
-import { compare, LABELS } from '../harness/pair.js'
+import { compare, LABELS, WARM_UP } from '../harness/pair.js'
 import { timesAtMost } from '../harness/report.js'
 
 export async function measure(options) {
@@ -8,12 +8,13 @@ export async function measure(options) {
     options.contenders,
     options,
     async ({ client }) => (await client('calls', load)).medianMs,
+    [WARM_UP, { inFlight: 1, limit: 3000 }],
   )
   return Object.entries(others).map(([name, samples]) => ({
     measure: `Lone call: ${LABELS[name]}`,
     unit: 'ms',
     samples,
-    baseline: { name: 'node:http', samples: http },
+    baseline: { name: 'HTTP', samples: http },
     ...(name === 'embedded' && { must: [timesAtMost(5)], aim: [timesAtMost(3)] }),
   }))
 }

@@ -16,7 +16,7 @@ export async function measure(options) {
     measure: `One-way durable messages: ${LABELS[name]}`,
     unit: '/s',
     samples,
-    baseline: { name: 'node:http calls', samples: http },
+    baseline: { name: 'HTTP calls', samples: http },
     ...(name === 'embedded' && { must: [timesAtLeast(2)], aim: [timesAtLeast(5)] }),
   }))
 }
