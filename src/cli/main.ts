@@ -4,6 +4,7 @@ import { MaepError, messageOf } from '../wire/errors.js'
 import { addCallCommands } from './commands/calls.js'
 import { addConfigCommands } from './commands/config.js'
 import { addContactCommands } from './commands/contacts.js'
+import { addCourierCommands } from './commands/courier.js'
 import { addDaemonCommands } from './commands/daemon.js'
 import { addKeyCommands } from './commands/keys.js'
 import { addMessageCommands } from './commands/messages.js'
@@ -66,5 +67,6 @@ function buildProgram(): Command {
   addConfigCommands(program.commandsGroup('Upkeep:'), context)
   addKeyCommands(program, context)
   addRelayCommands(program.commandsGroup('Servers:'), context)
+  addCourierCommands(program, context)
   return program
 }
