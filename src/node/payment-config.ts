@@ -1,8 +1,12 @@
 import { isAbsolute } from 'node:path'
 import { z } from 'zod'
 
-const amount = z.union([z.int().min(0), z.string().regex(/^\$?\d{1,40}(\.\d{1,40})? ?([a-z]\w*)?$/i)], {
-  error: 'expected an amount such as 5USDC, or a whole number of the smallest units of the token',
+/** A fraction needs its unit, or 5 and 5.0 would be a million times apart. */
+const AMOUNT = /^(\d{1,40}|\$\d{1,40}(\.\d{1,40})?|\d{1,40}(\.\d{1,40})? ?[a-z]\w*)$/i
+const EXPECTED_AMOUNT = 'expected an amount such as 5USDC, or a whole number of the smallest units of the token'
+
+const amount = z.union([z.int().min(0, EXPECTED_AMOUNT), z.string().regex(AMOUNT, EXPECTED_AMOUNT)], {
+  error: EXPECTED_AMOUNT,
 })
 
 /** A node pays only when the first four are all set. */

@@ -78,7 +78,7 @@ describe('a node with a paid relay', () => {
     bob = await bob.restart({ config: market.allowance(20, wallet) })
     assert.equal((await inboxOf(bob, 40)).length, 40)
     await served(bob)
-    assert.equal(market.facilitator.transfers.length, market.packsOf(bob.peerId))
+    await eventually(() => market.facilitator.transfers.length === market.packsOf(bob.peerId))
   })
 
   it('has each message in its mailbox counted, and no more taken at zero', async () => {

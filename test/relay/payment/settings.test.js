@@ -3,6 +3,7 @@ import { chmodSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import fc from 'fast-check'
+import { parseConfig } from '../../../dist/node/config.js'
 import { facilitatorSettingsOf, offerOf } from '../../../dist/relay/payment/options.js'
 import { formatAmount, parseAmount } from '../../../dist/transports/mailbox/payment/amounts.js'
 import { readSecretFile } from '../../../dist/transports/mailbox/payment/secret-file.js'
@@ -28,6 +29,17 @@ describe('payment settings', () => {
     await refusal(() => read('$1', {}), 'ERR_CONFIG', /decimals are not known/)
     const roundTrip = (amount) => read(formatAmount(amount, USDC)) === amount
     fc.assert(fc.property(fc.bigInt(0n, 10n ** 30n), roundTrip), { seed: 402, examples: [[0n], [100_000_000n]] })
+  })
+
+  it('refuse a cap with no unit, and a key in place of its file without quoting it', async () => {
+    const parse = (settings) => () => parseConfig(settings, 'config.json')
+    for (const cap of [0.5, '0.5', -1, 'all']) await refusal(parse({ payment_cap: cap }), 'ERR_CONFIG', /such as 5USDC/)
+    const { details } = await refusal(
+      parse({ payment_key_file: `0x${'ab'.repeat(32)}` }),
+      'ERR_CONFIG',
+      /absolute path/,
+    )
+    assert.doesNotMatch(details, /abab/)
   })
 
   it('refuse an offer that could lose money', async () => {
