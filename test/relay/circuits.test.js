@@ -1,7 +1,10 @@
 import assert from 'node:assert/strict'
 import { randomBytes } from 'node:crypto'
+import { once } from 'node:events'
+import { createServer } from 'node:net'
 import { freeAccess } from '../../dist/relay/access.js'
 import { AdjustableClock } from '../support/adjustable-clock.js'
+import { defer } from '../support/cleanup.js'
 import { deliver, exchangeCards, LOOPBACK, startNode } from '../support/nodes.js'
 import { bodiesOf, eventsOf } from '../support/observing.js'
 import { relaysAre, startHiddenNode, startRelay, startRelayWithFallibleDisk } from '../support/relays.js'
@@ -39,6 +42,24 @@ describe('a node with a relay', () => {
     assert.equal((await relay.counts()).circuit_bytes_total, 0)
     await alice.restart({ listen: [] })
     assert.equal(viaOf(await deliver(bob, 'alice', 2)), 'relay')
+  })
+
+  it('is reached through it while a direct address stays silent', async () => {
+    const sockets = []
+    const silent = createServer((socket) => sockets.push(socket.on('error', () => {}))).listen(0, '127.0.0.1')
+    defer(() => (sockets.forEach((socket) => socket.destroy()), silent.close()))
+    await once(silent, 'listening')
+    const config = { announce: [`/ip4/127.0.0.1/tcp/${silent.address().port}`] }
+    const clock = new AdjustableClock()
+    const [alice, bob] = await Promise.all([
+      startHiddenNode(await startRelay(), { config }),
+      startNode({ listen: [], clock }),
+    ])
+    await exchangeCards(alice, bob)
+    const delivered = deliver(bob, 'alice', 'hello')
+    await eventually(() => sockets.length > 0)
+    clock.skip(1500)
+    assert.equal(viaOf(await delivered), 'relay')
   })
 
   it('is reached through its second relay while the first is down', async () => {

@@ -19,9 +19,10 @@ export async function dialFirst(
   for (const address of addresses) {
     const place = address.replace(/\/p2p\/\w+/g, '')
     try {
-      // An existing connection is not reused: we dial because it has stopped working.
+      // Not `network.dial`, which joins any dial to the same peer that is under way: a circuit would wait behind an
+      // address that never answers, and a direct dial would end up with the circuit.
       const connection = await within(runtime, timeoutMs, (signal) =>
-        network.dial(multiaddr(address), { signal, force: true }),
+        network.services.internals.transportManager.dial(multiaddr(address), { signal }),
       )
       if (address.endsWith(`/p2p/${connection.remotePeer.toString()}`)) return connection
       connection.abort(new Error('wrong peer'))

@@ -2,7 +2,7 @@ import '../../runtime/polyfills.js'
 import { noise } from '@chainsafe/libp2p-noise'
 import { yamux } from '@chainsafe/libp2p-yamux'
 import { privateKeyFromRaw } from '@libp2p/crypto/keys'
-import type { Libp2p, Listener, Transport } from '@libp2p/interface'
+import type { Connection, Libp2p, Listener, Transport } from '@libp2p/interface'
 import { tcp } from '@libp2p/tcp'
 import type { Multiaddr } from '@multiformats/multiaddr'
 import { createLibp2p, type Libp2pOptions } from 'libp2p'
@@ -20,6 +20,7 @@ export interface Internals {
   components: unknown
   transportManager: {
     add(transport: Transport): void
+    dial(address: Multiaddr, options: { signal: AbortSignal }): Promise<Connection>
     listen(addresses: Multiaddr[]): Promise<void>
     getListeners(): Listener[]
   }
