@@ -4,7 +4,7 @@ import { fromBase64url, toBase64url } from '../wire/base64url.js'
 import { MaepError } from '../wire/errors.js'
 import { INVITE_SECRET_BYTES } from '../wire/hello.js'
 import { KIB, SECOND } from '../wire/limits.js'
-import { isAddressOf, MAX_ADDRESSES } from './card.js'
+import { isAddressOf, isRoute, MAX_ADDRESSES, MAX_ROUTES } from './card.js'
 import { peerIdOf } from './peer-id.js'
 
 const PREFIX = 'maep1_'
@@ -22,16 +22,24 @@ export interface InviteToken {
   secret: Buffer
   expiresAt: number
   addresses: string[]
+  routes?: string[]
 }
 
 /**
- * `identity key || secret || expiry in seconds || addresses || checksum`. The checksum is for accidents. Against
+ * `identity key || secret || expiry in seconds || addresses and routes || checksum`. The checksum is for accidents. Against
  * tampering there is the handshake, in which the inviter proves the identity key, and its own record of the expiry.
  */
-export function encodeInviteToken({ identityKey, peerId, secret, expiresAt, addresses }: InviteToken): string {
+export function encodeInviteToken({
+  identityKey,
+  peerId,
+  secret,
+  expiresAt,
+  addresses,
+  routes = [],
+}: InviteToken): string {
   const expiry = Buffer.alloc(EXPIRY_BYTES)
   expiry.writeUIntBE(Math.ceil(expiresAt / SECOND), 0, EXPIRY_BYTES)
-  const places = addresses.map((address) => address.slice(0, -`/p2p/${peerId}`.length)).join(' ')
+  const places = [...addresses.map((address) => address.slice(0, -`/p2p/${peerId}`.length)), ...routes].join(' ')
   const content = Buffer.concat([identityKey, secret, expiry, Buffer.from(places)])
   return PREFIX + toBase64url(Buffer.concat([content, checksum(content)]))
 }
@@ -51,14 +59,21 @@ export function decodeInviteToken(text: string): InviteToken {
   const identityKey = content.subarray(0, KEY_BYTES)
   const peerId = peerIdOf(identityKey)
   const places = content.toString('utf8', FIXED_BYTES).split(' ')
-  const addresses = places.map((place) => `${place}/p2p/${peerId}`)
-  if (addresses.length > MAX_ADDRESSES || !addresses.every((address) => isAddressOf(peerId, address))) throw damaged()
+  const routes = places.filter(isRoute)
+  const addresses = places.filter((place) => !isRoute(place)).map((place) => `${place}/p2p/${peerId}`)
+  if (
+    addresses.length > MAX_ADDRESSES ||
+    routes.length > MAX_ROUTES ||
+    !addresses.every((address) => isAddressOf(peerId, address))
+  )
+    throw damaged()
   return {
     identityKey,
     peerId,
     secret: content.subarray(KEY_BYTES, KEY_BYTES + INVITE_SECRET_BYTES),
     expiresAt: content.readUIntBE(FIXED_BYTES - EXPIRY_BYTES, EXPIRY_BYTES) * SECOND,
     addresses,
+    ...(routes.length > 0 && { routes }),
   }
 }
 

@@ -9,7 +9,7 @@ import { formatTime } from '../wire/fields.js'
 import { INVITE_SECRET_BYTES } from '../wire/hello.js'
 import { DAY, SECOND } from '../wire/limits.js'
 import type { Audit } from './audit.js'
-import type { Card } from './card.js'
+import type { Card, Reachability } from './card.js'
 import type { Contact } from './contact.js'
 import type { Contacts } from './contacts.js'
 import type { Identity } from './identity.js'
@@ -48,11 +48,11 @@ export class Invites {
   }
 
   create(
-    addresses: string[],
+    { addresses, routes = [] }: Reachability,
     { name, ttlSec }: { name?: string; ttlSec?: number },
   ): { token: string; expiresAt: number } {
     const { identity, contacts, audit, runtime } = this.parts
-    if (addresses.length === 0) {
+    if (addresses.length + routes.length === 0) {
       throw new MaepError(
         'ERR_LISTEN',
         'Nobody could reach this node to redeem an invite. Start it with --listen, or join an invite of theirs.',
@@ -70,6 +70,7 @@ export class Invites {
       secret,
       expiresAt,
       addresses,
+      routes,
     })
     return { token, expiresAt }
   }

@@ -154,11 +154,11 @@ export class Delivery {
   /** Fails everything that is queued for a peer now, a commit at a time. */
   private async failAll(peerId: string, error: MaepError): Promise<void> {
     const { store, outbox } = this.parts
-    const spans = LANES.map((lane) => queueName(peerId, lane)).map((queue) => ({ queue, ...outbox.queues.span(queue) }))
-    for (const { queue, head, next } of spans) {
+    const spans = LANES.map((lane) => ({ lane, ...outbox.queues.span(queueName(peerId, lane)) }))
+    for (const { lane, head, next } of spans) {
       for (let seq = head; seq < next; seq++) {
-        const slot = outbox.queues.at(queue, seq)
-        if (slot) outbox.fail(slot.msgId, error)
+        const item = outbox.at(peerId, lane, seq)
+        if (item) outbox.fail(item.entry.msgId, error)
         if ((seq - head + 1) % FAILURES_PER_COMMIT === 0) await store.committed()
       }
     }

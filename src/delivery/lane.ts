@@ -8,8 +8,7 @@ import { hasSymbol, MaepError } from '../wire/errors.js'
 import { SECOND } from '../wire/limits.js'
 import type { Channel } from './channel.js'
 import type { Outbox } from './outbox.js'
-import { expiryOf, queueName, type Attempt, type LaneName } from './outgoing.js'
-import type { Slot } from './queues.js'
+import { expiryOf, queueName, type Attempt, type LaneName, type Outgoing } from './outgoing.js'
 import { backoffMs, TRIES_PER_ROUND, WINDOW_MESSAGES } from './retry.js'
 
 /** Slots read before other work gets a turn. */
@@ -50,6 +49,8 @@ export class Lane {
   private sessionId?: string
   /** The next slot to send. */
   private cursor = 0
+  /** Counts rewinds. A frame that was sealed before one must not leave after it, ahead of older messages. */
+  private pass = 0
   private setbacks = 0
   private timeouts = 0
   /** Since when the oldest message in flight has been the oldest. */
@@ -60,7 +61,7 @@ export class Lane {
 
   constructor(
     private readonly peerId: string,
-    name: LaneName,
+    private readonly name: LaneName,
     private readonly carrier: Carrier,
     private readonly parts: LaneParts,
   ) {
@@ -86,9 +87,9 @@ export class Lane {
     this.cursor = Math.max(this.cursor, head)
     for (let read = 0; this.cursor < next && this.hasRoom(channel); read++) {
       if (read === SLOTS_PER_TURN) return this.parts.runtime.soon(() => this.pump())
-      const slot = outbox.queues.at(this.queue, this.cursor++)
-      if (slot && channel.held?.has(slot.msgId)) outbox.markStored(slot.msgId)
-      else if (slot) this.transmit(slot, channel)
+      const item = outbox.at(this.peerId, this.name, this.cursor++)
+      if (item && channel.held?.has(item.entry.msgId)) outbox.markStored(item.entry.msgId)
+      else if (item) this.transmit(item.entry, item.plaintext, channel)
     }
     // Messages that a mailbox holds are behind the cursor, and still in the queue.
     if (!channel.held) outbox.queues.skipTo(this.queue, this.oldest()?.[1].seq ?? this.cursor)
@@ -160,11 +161,11 @@ export class Lane {
     return this.inFlight.size < WINDOW_MESSAGES && this.bytesInFlight < pace.windowBytes
   }
 
-  private transmit({ msgId, plaintext }: Slot, channel: Channel): void {
+  private transmit(entry: Outgoing, plaintext: Buffer, channel: Channel): void {
     const { store, outbox, sessions, contacts, identity, runtime } = this.parts
-    const entry = outbox.pending(msgId)
+    const { msgId } = entry
     const contact = contacts.active(this.peerId)
-    if (!entry || !contact) return
+    if (!contact) return
     if (expiryOf(entry) <= runtime.now()) return outbox.expire(msgId)
 
     const { to, kind, createdAt, ttlSec, seq, bytes } = entry
@@ -182,7 +183,8 @@ export class Lane {
     }
     const { frame, sessionId } = sealed
     outbox.markSent(entry, channel.via)
-    store.afterCommit(() => channel.send(frame))
+    const { pass } = this
+    store.afterCommit(() => void (pass === this.pass && channel.send(frame)))
 
     if (this.inFlight.size === 0) this.waitingSince = runtime.now()
     this.sessionId = sessionId
@@ -213,6 +215,7 @@ export class Lane {
   }
 
   private rewind(): void {
+    this.pass++
     this.inFlight.clear()
     this.bytesInFlight = this.cursor = 0
     this.ackTimer.clear()

@@ -6,6 +6,7 @@ import type { Store } from '../store/store.js'
 import { Table } from '../store/table.js'
 import type { Kind } from '../wire/envelope.js'
 import { MaepError, type ErrorObject } from '../wire/errors.js'
+import { SECOND } from '../wire/limits.js'
 import type { NativeOutcome } from './native.js'
 import {
   expiryOf,
@@ -21,6 +22,9 @@ import { Queues } from './queues.js'
 /** The first few say how the trouble began, and the rest how it stands. */
 const FIRST_ATTEMPTS_KEPT = 4
 const MAX_ATTEMPTS_KEPT = 20
+
+/** A caller has a timer of its own, and a lane sends nothing stale. This only clears the queues of absent peers. */
+const RPC_EXPIRY_STEP_MS = 10 * SECOND
 
 export interface Draft {
   to: string
@@ -40,7 +44,13 @@ export class Outbox {
   readonly stateChanged = new Signal<[Outgoing]>()
   private readonly watchers = new Map<string, Set<(entry?: Outgoing) => void>>()
   private readonly entries: Table<Outgoing>
+  /**
+   * Pending requests and responses. They are short-lived and many, so their slots are all that the disk has of them,
+   * and one that is missing here is made again from its slot.
+   */
+  private readonly rpcEntries = new Map<string, Outgoing>()
   private readonly planExpiry: Plan
+  private readonly planRpcExpiry: Plan
   private readonly forget: Plan
 
   constructor(
@@ -50,6 +60,8 @@ export class Outbox {
     this.queues = new Queues(parts.store)
     this.entries = new Table(parts.store, 'outbox', { cache: 2048 })
     this.planExpiry = parts.schedule.task('expire message', (msgId) => this.expire(msgId))
+    this.planRpcExpiry = parts.schedule.task('expire calls', (queue) => this.expireOldest(queue), RPC_EXPIRY_STEP_MS)
+    parts.store.rolledBack.on(() => this.rpcEntries.clear())
     this.forget = parts.schedule.retention(this.entries)
     parts.runtime.signal.addEventListener('abort', () =>
       this.watchers.forEach((each) => each.forEach((wake) => wake())),
@@ -57,28 +69,38 @@ export class Outbox {
   }
 
   add({ to, kind, lane, ttlSec, plaintext, msgId = this.parts.runtime.newId() }: Draft): Outgoing {
-    const seq = this.queues.push(queueName(to, lane), { msgId, plaintext })
+    const queue = queueName(to, lane)
     const createdAt = this.parts.runtime.now()
-    const entry: Outgoing = {
-      msgId,
-      to,
-      kind,
-      lane,
-      seq,
-      bytes: plaintext.length,
-      createdAt,
-      ttlSec,
-      state: 'queued',
-      attempts: [],
-      error: undefined,
+    const seq = this.queues.push(queue, { msgId, rpc: isRpc(kind) ? [kind, createdAt, ttlSec] : undefined, plaintext })
+    const entry = queued(msgId, { to, kind, lane, seq, bytes: plaintext.length, createdAt, ttlSec })
+    if (isRpc(kind)) {
+      this.rpcEntries.set(msgId, entry)
+      this.planRpcExpiry(queue, expiryOf(entry))
+    } else {
+      this.entries.put(msgId, entry)
+      this.planExpiry(msgId, expiryOf(entry))
     }
-    this.entries.put(msgId, entry)
-    this.planExpiry(msgId, expiryOf(entry))
     return entry
   }
 
+  /** What waits at a place in a queue, if anything does. */
+  at(to: string, lane: LaneName, seq: number): { entry: Outgoing; plaintext: Buffer } | undefined {
+    const slot = this.queues.at(queueName(to, lane), seq)
+    if (!slot) return undefined
+    const { msgId, rpc, plaintext } = slot
+    if (rpc && !this.rpcEntries.has(msgId)) {
+      const [kind, createdAt, ttlSec] = rpc
+      // Whether it has left is not known.
+      this.rpcEntries.set(
+        msgId,
+        revised(queued(msgId, { to, kind, lane, seq, bytes: plaintext.length, createdAt, ttlSec }), 'sent', []),
+      )
+    }
+    return { entry: this.get(msgId) as Outgoing, plaintext }
+  }
+
   get(msgId: string): Outgoing | undefined {
-    return this.entries.get(msgId)
+    return this.rpcEntries.get(msgId) ?? this.entries.get(msgId)
   }
 
   pending(msgId: string): Outgoing | undefined {
@@ -180,8 +202,10 @@ export class Outbox {
   private finish(before: Outgoing, entry: Outgoing): void {
     this.queues.remove(queueName(entry.to, entry.lane), entry.seq, entry.bytes)
     // A call's receipt is its answer, and nobody asks after the protocol's own messages unless they went wrong.
-    if (entry.state === 'delivered' && entry.lane !== 'mail') this.entries.delete(entry.msgId)
-    else {
+    const hadRow = !this.rpcEntries.delete(entry.msgId)
+    if (entry.state === 'delivered' && entry.lane !== 'mail') {
+      if (hadRow) this.entries.delete(entry.msgId)
+    } else {
       this.save(before, entry)
       this.forget(entry.msgId, this.parts.runtime.now() + this.retentionMs)
     }
@@ -190,12 +214,34 @@ export class Outbox {
     this.finished.emit(entry)
   }
 
+  /** One that is due behind one that is not waits for the plan of that one. */
+  private expireOldest(queue: string): void {
+    const [to, lane] = queue.split('/') as [string, LaneName]
+    const now = this.parts.runtime.now()
+    for (let { head: seq, next } = this.queues.span(queue); seq < next; seq++) {
+      const entry = this.at(to, lane, seq)?.entry
+      if (!entry || !isRpc(entry.kind)) continue
+      if (expiryOf(entry) > now) return
+      this.expire(entry.msgId)
+    }
+  }
+
   private save(before: Outgoing, entry: Outgoing): void {
-    this.entries.put(entry.msgId, entry)
+    if (isRpc(entry.kind) && isPending(entry)) this.rpcEntries.set(entry.msgId, entry)
+    else this.entries.put(entry.msgId, entry)
     if (entry.state !== before.state && (entry.lane === 'mail' || !isPending(entry))) {
       this.parts.store.afterCommit(() => this.stateChanged.emit(entry))
     }
   }
+}
+
+function isRpc(kind: Kind): boolean {
+  return kind === 'rpc_request' || kind === 'rpc_response'
+}
+
+function queued(msgId: string, fields: Omit<Outgoing, 'msgId' | 'state' | 'attempts'>): Outgoing {
+  const { to, kind, lane, seq, bytes, createdAt, ttlSec } = fields
+  return { msgId, to, kind, lane, seq, bytes, createdAt, ttlSec, state: 'queued', attempts: [], error: undefined }
 }
 
 /** Field by field, because a spread is many times slower and this runs twice for every message. */

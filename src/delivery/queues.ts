@@ -2,6 +2,7 @@ import { sortable, withPlaintextCodec } from '../store/codecs.js'
 import type { Usage } from '../store/quota.js'
 import type { Store } from '../store/store.js'
 import { Table } from '../store/table.js'
+import type { Kind } from '../wire/envelope.js'
 import type { Attempt } from './outgoing.js'
 
 const MAX_SETBACKS = 8
@@ -14,6 +15,8 @@ export interface Span extends Usage {
 
 export interface Slot {
   readonly msgId: string
+  /** For a request or a response, which has no row but this one. */
+  readonly rpc?: [kind: Kind, createdAt: number, ttlSec: number]
   readonly plaintext: Buffer
 }
 
@@ -35,7 +38,10 @@ export class Queues {
   constructor(store: Store) {
     this.spans = new Table(store, 'queue', { cache: 4096 })
     this.waiting = new Table(store, 'queue-waiting')
-    this.slots = new Table(store, 'queue-slot', { sealed: true, codec: withPlaintextCodec(({ msgId }) => ({ msgId })) })
+    this.slots = new Table(store, 'queue-slot', {
+      sealed: true,
+      codec: withPlaintextCodec(({ msgId, rpc }) => ({ msgId, rpc })),
+    })
     this.setbacks = new Table(store, 'queue-setbacks', { cache: 1024 })
   }
 

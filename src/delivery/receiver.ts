@@ -184,8 +184,7 @@ export class Receiver {
     else this.accept(contact, envelope, payload, opened.plaintext)
   }
 
-  private readonly hasSeen = (msgId: string): boolean =>
-    this.parts.seen.get(this.channel.peerId, msgId) !== undefined
+  private readonly hasSeen = (msgId: string): boolean => this.parts.seen.get(this.channel.peerId, msgId) !== undefined
 
   private accept(contact: Contact, envelope: Heading, payload: Exclude<Payload, AckPayload>, plaintext: Buffer): void {
     const { msgId, ttlSec, kind } = envelope

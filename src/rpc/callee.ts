@@ -3,6 +3,7 @@ import type { Delivery } from '../delivery/delivery.js'
 import type { Incoming } from '../delivery/receiver.js'
 import type { Cancel } from '../runtime/clock.js'
 import type { Runtime } from '../runtime/runtime.js'
+import type { Sessions } from '../sessions/sessions.js'
 import type { Schedule } from '../store/schedule.js'
 import type { Store } from '../store/store.js'
 import { hasSymbol, isRecord, MaepError } from '../wire/errors.js'
@@ -52,6 +53,7 @@ export class Callee {
       store: Store
       schedule: Schedule
       contacts: Contacts
+      sessions: Sessions
       delivery: Delivery
       handlers: Handlers
       builtIns: BuiltIns
@@ -119,6 +121,7 @@ export class Callee {
     const job = this.track(key, call)
     job.withdrawAck = withdrawAck
     store.afterCommit(() => void (job.stored = true))
+    if (this.jobs.size === 1) store.duringCommit(() => this.parts.sessions.prepareToWrite(from))
     this.advance(job, payload)
   }
 

@@ -3,7 +3,7 @@ import { identityKeyOf, type Contact } from '../contacts/contact.js'
 import type { Contacts } from '../contacts/contacts.js'
 import type { Identity } from '../contacts/identity.js'
 import { readPrekeyBundle } from '../contacts/prekey-bundle.js'
-import { decrypt, encrypt } from '../crypto/ratchet/ratchet.js'
+import { decrypt, encrypt, turnToSend } from '../crypto/ratchet/ratchet.js'
 import { RateLimit } from '../runtime/rate-limit.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { Signal } from '../runtime/signal.js'
@@ -86,6 +86,19 @@ export class Sessions {
       prekey: session.prekey,
     })
     return { frame: encodeSealed(clear, ciphertext, signed ? identity.key.sign : undefined), sessionId: session.id }
+  }
+
+  /** Turns the ratchet for an answer that is sure to follow, at a moment when the thread would only wait for the disk. */
+  prepareToWrite(peerId: string): void {
+    const session = this.book.active(peerId)
+    if (!session || session.ratchet.sending) return
+    const { id, associatedData, prekey } = session
+    this.book.saveAfterWriting(peerId, {
+      id,
+      associatedData,
+      ratchet: turnToSend(session.ratchet, this.parts.runtime.random),
+      prekey,
+    })
   }
 
   /** Throws one of the five v2 errors, having changed nothing, if the envelope does not open. */

@@ -58,7 +58,8 @@ export class Schedule {
     if (this.planned.size === 0) this.store.beforeCommit(() => this.writePlans())
     let due = this.planned.get(time)
     if (!due) this.planned.set(time, (due = {}))
-    ;(due[task] ??= []).push(key)
+    const keys = (due[task] ??= [])
+    if (keys.at(-1) !== key) keys.push(key)
   }
 
   private writePlans(): void {

@@ -18,6 +18,7 @@ class Batch {
   /** By prefix. Null deletes a row. */
   readonly tables = new Map<string, { encoder: Encoder; rows: Map<string, unknown> }>()
   readonly finishers: (() => void)[] = []
+  readonly meanwhile: (() => void)[] = []
   readonly effects: (() => void)[] = []
   readonly done = Promise.withResolvers<void>()
 
@@ -107,6 +108,11 @@ export class Store {
     this.batch().finishers.push(finisher)
   }
 
+  /** Runs as soon as the open batch is on its way to the disk. What it stages goes in the next. */
+  duringCommit(task: () => void): void {
+    this.batch().meanwhile.push(task)
+  }
+
   /** Runs once everything staged so far is on disk, or never. Effects run in the order in which they were added. */
   afterCommit(effect: () => void): void {
     this.batch().effects.push(effect)
@@ -166,7 +172,9 @@ export class Store {
     this.syncing = batch
     try {
       const changes = batch.encode()
-      if (changes.length > 0) await this.disk.write(changes)
+      const written = changes.length > 0 ? this.disk.write(changes) : undefined
+      for (const task of batch.meanwhile) this.runtime.run(task)
+      if (written) await written
     } catch (error) {
       return this.fail(error)
     }

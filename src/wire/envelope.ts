@@ -13,6 +13,8 @@ const VERSION = 2
 const SIGNATURE_PURPOSE = 'maep-envelope-v2'
 const FRAME_START = '{"ciphertext":"'
 const NOT_CLEAR = ['ciphertext', 'sig']
+const USUAL_FIELDS = 10
+const HEADER_FIELDS = 3
 const MAX_COUNTER = 2 ** 32 - 1
 
 /** What every envelope says about itself. These stay the same each time that a message is sealed. */
@@ -150,7 +152,7 @@ function readSealed({ msgId, from, to, kind, createdAt, ttlSec }: Heading, field
   if (ciphertext.length < AEAD_OVERHEAD_BYTES) fields.refuse('ciphertext', 'a nonce, the sealed bytes and a tag')
   assertPlaintextFits(ciphertext.length - AEAD_OVERHEAD_BYTES)
   const header = fields.object('header')
-  return {
+  const envelope = {
     msgId,
     from,
     to,
@@ -165,8 +167,15 @@ function readSealed({ msgId, from, to, kind, createdAt, ttlSec }: Heading, field
     },
     prekey: fields.has('prekey') ? readPrekeyHeader(fields.object('prekey')) : undefined,
     ciphertext,
-    clear: canonicalJson(fields.source, NOT_CLEAR),
+    clear: '',
   }
+  // An envelope with nothing but the fields that were just read, spelled as we spell them, needs no general walk.
+  const isUsual =
+    Object.keys(fields.source).length === USUAL_FIELDS + Number(fields.has('sig')) &&
+    Object.keys(header.source).length === HEADER_FIELDS &&
+    fields.source.created_at === formatTime(createdAt)
+  envelope.clear = isUsual ? clearFields(envelope, envelope) : canonicalJson(fields.source, NOT_CLEAR)
+  return envelope
 }
 
 function readPrekeyHeader(fields: Fields): PrekeyHeader {

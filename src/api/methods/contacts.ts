@@ -1,5 +1,5 @@
 import { z } from 'zod'
-import { readCard, type SignedCard } from '../../contacts/card.js'
+import { readCard, type Reachability, type SignedCard } from '../../contacts/card.js'
 import { identityKeyOf, schemeOf, type AnyContact } from '../../contacts/contact.js'
 import { decodeInviteToken } from '../../contacts/invite-token.js'
 import { fingerprintOf, nodeIdOf } from '../../contacts/peer-id.js'
@@ -59,6 +59,13 @@ function present(core: Core, known: AnyContact): z.output<typeof contact> {
   }
 }
 
+/** Pairing needs a hello, which cannot go by way of a third party's store. */
+function waysToMeet({ ownCard, transports }: Core): Reachability {
+  const { addresses, routes } = ownCard.reachability
+  const stored = transports.flatMap(({ storeAndForward, schemes = [] }) => (storeAndForward ? schemes : []))
+  return { addresses, routes: routes?.filter((route) => !stored.includes(schemeOf(route))) }
+}
+
 async function change(
   core: Core,
   who: string,
@@ -73,9 +80,7 @@ export const contactMethods = {
     params: z.strictObject({ name: name.optional(), ttl_sec: ttlSec.optional().describe('By default a day.') }),
     result: z.object({ token: z.string(), expires_at: time }),
     async run(core, { name, ttl_sec: ttlSec }) {
-      const { token, expiresAt } = await durably(core, () =>
-        core.invites.create(core.ownCard.reachability.addresses, { name, ttlSec }),
-      )
+      const { token, expiresAt } = await durably(core, () => core.invites.create(waysToMeet(core), { name, ttlSec }))
       return { token, expires_at: formatTime(expiresAt) }
     },
   }),

@@ -35,6 +35,22 @@ export function responderRatchet(sharedSecret: Buffer, signedPrekey: KeyPair): R
   return { rootKey: sharedSecret as RootKey, ownKey: signedPrekey, previousCount: 0, skipped: NO_SKIPPED_KEYS }
 }
 
+type Sending = Ratchet & { readonly ownKey: KeyPair; readonly sending: Chain }
+
+function isSending(state: Ratchet): state is Sending {
+  return state.ownKey !== undefined && state.sending !== undefined
+}
+
+/** The second half of DHRatchet, if it is due. `encrypt` does it unless it has been done ahead. */
+export function turnToSend(state: Ratchet, random: Random): Sending {
+  if (isSending(state)) return state
+  const { remoteKey, receiving, previousCount, skipped } = state
+  if (!remoteKey) throw new MaepError('ERR_RATCHET_STATE_INVALID', 'A responder cannot write first.')
+  const ownKey = generateX25519(random)
+  const { rootKey, chain } = turnRoot(state.rootKey, ownKey.secretKey, remoteKey)
+  return { rootKey, ownKey, remoteKey, sending: chain, receiving, previousCount, skipped }
+}
+
 /** §3.4. `associatedData` must cover the header that it is given. */
 export function encrypt(
   state: Ratchet,
@@ -42,15 +58,9 @@ export function encrypt(
   associatedData: (header: RatchetHeader) => Buffer,
   random: Random,
 ): { ratchet: Ratchet; header: RatchetHeader; ciphertext: Buffer } {
-  let { rootKey, ownKey, sending } = state
-  if (!ownKey || !sending) {
-    if (!state.remoteKey) throw new MaepError('ERR_RATCHET_STATE_INVALID', 'A responder cannot write first.')
-    ownKey = generateX25519(random)
-    ;({ rootKey, chain: sending } = turnRoot(rootKey, ownKey.secretKey, state.remoteKey))
-  }
-  const header = { ratchetKey: ownKey.publicKey, previousCount: state.previousCount, index: sending.index }
+  const { rootKey, ownKey, remoteKey, sending, receiving, previousCount, skipped } = turnToSend(state, random)
+  const header = { ratchetKey: ownKey.publicKey, previousCount, index: sending.index }
   const ciphertext = chacha20Poly1305.seal(messageKey(sending), plaintext, associatedData(header), random)
-  const { remoteKey, receiving, previousCount, skipped } = state
   const ratchet = { rootKey, ownKey, remoteKey, sending: advance(sending), receiving, previousCount, skipped }
   return { ratchet, header, ciphertext }
 }
@@ -89,7 +99,7 @@ function isReceivingFrom(state: Ratchet, ratchetKey: Buffer): state is Receiving
   return state.receiving !== undefined && state.remoteKey?.equals(ratchetKey) === true
 }
 
-/** The first half of DHRatchet. The second half is in `encrypt`. */
+/** The first half of DHRatchet. */
 function turnToReceive(state: Ratchet, header: RatchetHeader, now: number): Receiving {
   const { ownKey, remoteKey, receiving } = state
   if (!ownKey) throw new MaepError('ERR_RATCHET_STATE_INVALID', 'The ratchet key answers none of ours.')
