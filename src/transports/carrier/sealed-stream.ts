@@ -77,7 +77,8 @@ export class SealedStream {
     this.isStopped = true
     this.resender?.stop()
     this.ping.clear()
-    this.parts.outlet.send(this.seal(PacketType.goodbye, 0))
+    // An address that has sent only an `open` may be a forged one.
+    if (this.sent > 0 || this.wanted > 0) this.parts.outlet.send(this.seal(PacketType.goodbye, 0))
   }
 
   private take({ type, content }: Packet): void {

@@ -56,13 +56,17 @@ export class Connection<Peer = undefined> {
 
   /** Lets what has been sent leave, and hangs up. */
   close(): Promise<void> {
-    const linger = setTimeout(() => this.socket.destroy(), LINGER_MS)
-    this.socket.end()
-    return this.closed.then(() => clearTimeout(linger))
+    return hangUp(this.socket)
   }
 }
 
-export function whenClosed(socket: Socket): Promise<void> {
+function hangUp(socket: Socket): Promise<void> {
+  const linger = setTimeout(() => socket.destroy(), LINGER_MS)
+  socket.end()
+  return whenClosed(socket).then(() => clearTimeout(linger))
+}
+
+function whenClosed(socket: Socket): Promise<void> {
   return new Promise((resolve) => (socket.closed ? resolve() : socket.once('close', () => resolve())))
 }
 
@@ -78,14 +82,14 @@ export async function readSocket(
   socket.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MS)
   socket.on('error', () => {})
   try {
-    for await (const chunk of socket) {
+    for await (const chunk of socket.iterator({ destroyOnReturn: false })) {
       reader.push(chunk as Buffer)
       for (let frame; (frame = reader.next());) await take(frame).catch(report)
     }
     reader.end()
   } catch (error) {
-    if (error instanceof UepsError) report(error)
-  } finally {
     socket.destroy()
+    if (error instanceof UepsError) report(error)
   }
+  await hangUp(socket)
 }

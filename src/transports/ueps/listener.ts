@@ -36,7 +36,8 @@ export interface ListenOptions<P extends Peer> extends Receiving<P> {
  */
 export class Listener<P extends Peer = Peer> {
   readonly scores: SourceScores
-  private readonly server = createServer((socket) => void this.serve(socket))
+  /** Half-open, because a peer may end its side after a frame and still wait for what the handler sends. */
+  private readonly server = createServer({ allowHalfOpen: true }, (socket) => void this.serve(socket))
   /** With their addresses, oldest first. */
   private readonly strangers = new Map<Socket, string>()
   /** By the peer's name, least recently heard first. */

@@ -70,6 +70,16 @@ describe('UEPS over TCP', () => {
     await assert.rejects(connection.send({ intent: 1 }), { code: 'UEPS_CLOSED' })
   })
 
+  it('answers a peer that has already ended its side', async () => {
+    const onFrame = async (_, connection) => {
+      await eventually(() => socket.writableFinished)
+      await connection.send({ intent: 2 })
+    }
+    const socket = await rawSocket(await startListener({ onFrame }))
+    const answer = Buffer.concat(await socket.end(buildFrame({ intent: 1 }, alice.key)).toArray())
+    assert.deepEqual(answer, buildFrame({ intent: 2 }, alice.key))
+  })
+
   it('holds a connection to the secret that it proved first', async () => {
     const listener = await startListener()
     const socket = await rawSocket(listener)
