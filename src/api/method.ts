@@ -21,6 +21,8 @@ export interface Method<
 > extends Described<Params, Result> {
   /** It may wait on a peer for as long as its caller likes, and heeds `Client.signal`. */
   waits?: true
+  /** Its answer can be megabytes, however small the request. */
+  large?: true
   run(core: Core, params: z.output<Params>, client: Client): z.output<Result> | Promise<z.output<Result>>
 }
 

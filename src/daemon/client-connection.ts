@@ -13,6 +13,9 @@ import { parseLine, type ClientMessage, type Id } from './json-rpc.js'
 const MAX_RUNNING_REQUESTS = 1024
 const MAX_RUNNING_BYTES = 16 * MIB
 const MAX_UNREAD_BYTES = 16 * MIB
+/** What a listing counts for while it runs, and how far a batch of them may go. */
+const LARGE_ANSWER_BYTES = 8 * MIB
+const MAX_BATCHED_BYTES = 80 * MIB
 /** Calls to its handlers and answers to running requests come regardless. A client this far behind is dropped. */
 const DROP_AT_UNREAD_BYTES = 128 * MIB
 /** Requests that wait on a peer. These cannot pause reading, because the client may have to answer a call first. */
@@ -132,13 +135,18 @@ export class ClientConnection {
     const definition = definitionOf(method)
     if ('notification' in definition) return this.subscribe(method, params, definition.notification)
     if (definition.waits) return this.runWaiting(id, method, params)
+    const cost = definition.large ? bytes + LARGE_ANSWER_BYTES : bytes
+    // Single requests wait their turn before they get here, but a batch begins all of its own at once.
+    if (definition.large && this.runningBytes >= MAX_BATCHED_BYTES) {
+      throw new MaepError('ERR_RATE_LIMITED', 'That batch has too many listings. Send them one at a time.')
+    }
     this.running++
-    this.runningBytes += bytes
+    this.runningBytes += cost
     try {
       return await this.endpoint.run(method, params, undefined, this.handlers.invoke)
     } finally {
       this.running--
-      this.runningBytes -= bytes
+      this.runningBytes -= cost
     }
   }
 

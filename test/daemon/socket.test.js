@@ -11,6 +11,17 @@ const request = (id, method, params) => ({ jsonrpc: '2.0', id, method, params })
 const isInvocation = ({ method }) => method === 'handler.invoke'
 
 describe('the socket', () => {
+  it('runs a flood of listings a few at a time, and refuses a batch of too many', async () => {
+    const client = await rawClient((await hostDaemon()).home)
+    const listings = Array.from({ length: 30 }, (_, id) => request(id, 'inbox.list'))
+    for (const listing of listings) client.write(listing)
+    await eventually(() => client.received.length === listings.length)
+    assert.ok(client.received.every(({ result }) => result.messages.length === 0))
+    client.write(listings)
+    const outcomes = (await client.next(Array.isArray)).map(({ error }) => error?.message ?? 'listed')
+    assert.deepEqual(outcomes, [...Array(10).fill('listed'), ...Array(20).fill('ERR_RATE_LIMITED')])
+  })
+
   it('keeps the home and all in it private, and goes when the daemon stops', async function () {
     if (process.platform === 'win32') this.skip()
     const home = temporaryFolder()

@@ -144,6 +144,7 @@ export const contactMethods = {
   }),
 
   'contacts.list': method({
+    large: true,
     summary: 'Every contact, by name.',
     params: nothing,
     result: z.object({ contacts: z.array(contact) }),
@@ -199,6 +200,7 @@ export const contactMethods = {
   }),
 
   'audit.list': method({
+    large: true,
     summary: 'The latest changes of trust and keys, and security alerts, oldest first.',
     params: z.strictObject({ limit: z.int().min(1).max(1000).default(100) }),
     result: z.object({

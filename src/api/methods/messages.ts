@@ -159,6 +159,7 @@ export const messageMethods = {
   }),
 
   'outbox.list': method({
+    large: true,
     summary: 'Messages that wait, and the receipts of finished ones, newest first.',
     params: z.strictObject({
       state: state.optional(),
@@ -177,6 +178,7 @@ export const messageMethods = {
   }),
 
   'inbox.list': method({
+    large: true,
     summary: 'Messages that have not been acknowledged, oldest first.',
     params: z.strictObject({ after, limit: z.int().min(1).default(MAX_PAGE) }),
     result: z.object({
