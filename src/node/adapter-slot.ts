@@ -1,4 +1,4 @@
-import type { Reachability } from '../contacts/card.js'
+import { isRelayAddress, type Reachability } from '../contacts/card.js'
 import { schemeOf } from '../contacts/contact.js'
 import type { NativeProtocol } from '../delivery/native.js'
 import type { Destination, Greeting, Transport, TransportHost } from '../delivery/transport.js'
@@ -86,7 +86,13 @@ export class AdapterSlot implements Transport {
   }
 
   reachability(): Partial<Reachability> {
-    return this.attempt(() => this.running?.reachability()) ?? {}
+    const texts = (list: string[] = []): string[] => list.filter((each) => typeof each === 'string')
+    const checked = ({ addresses, mailboxes, routes }: Partial<Reachability> = {}): Partial<Reachability> => ({
+      addresses: texts(addresses),
+      mailboxes: texts(mailboxes).filter(isRelayAddress),
+      routes: texts(routes),
+    })
+    return this.attempt(() => checked(this.running?.reachability())) ?? {}
   }
 
   reaches(peer: Destination): boolean {
@@ -147,7 +153,11 @@ export class AdapterSlot implements Transport {
     const native = async (): Promise<NativeProtocol> => (await this.ready()).native as NativeProtocol
     return {
       check: async (url, secret) => (await native()).check(url, secret),
-      send: async (...args) => (await native()).send(...args),
+      send: async (...args) => {
+        const outcome = await (await native()).send(...args)
+        // An adapter that names no outcome has claimed no more than that the message left.
+        return outcome === 'delivered' || outcome === 'stored' ? outcome : 'sent'
+      },
       call: async (...args) => {
         const protocol = await native()
         if (!protocol.call)
