@@ -7,7 +7,7 @@ import { MAX_UNSENT_BYTES } from './outlet.js'
 export const WINDOW_PACKETS = 64
 const FIRST_RESEND_MS = 100
 const MAX_RESEND_MS = 2 * SECOND
-/** With no progress, which takes about 17 s. */
+/** With no progress, which takes about 19 s. */
 const MAX_RESENDS = 12
 /** Acks that name the same missing packet before it is sent again without waiting. Fewer may be mere reordering. */
 const REPEATS_FOR_LOSS = 3

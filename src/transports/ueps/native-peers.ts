@@ -1,5 +1,6 @@
 import type { NativeOutcome, NativePeer, NativeProtocol } from '../../delivery/native.js'
 import type { TransportHost } from '../../delivery/transport.js'
+import { within } from '../../runtime/deadline.js'
 import { hasSymbol, MaepError, messageOf } from '../../wire/errors.js'
 import { SECOND } from '../../wire/limits.js'
 import { explainNetworkError, formatEndpoint } from '../carrier/endpoints.js'
@@ -37,7 +38,9 @@ export class NativePeers implements NativeProtocol {
   }
 
   async stop(): Promise<void> {
-    await Promise.all([...this.outgoing.keys()].map((id) => this.hangUp(id)))
+    // The handlers have been aborted, and their frames are on their way to the inbox.
+    const runs = [...this.running.values()].flatMap((each) => [...each])
+    await Promise.all([...runs, ...[...this.outgoing.keys()].map((id) => this.hangUp(id))])
   }
 
   list(): Promise<NativeContact[]> {
@@ -136,12 +139,15 @@ export class NativePeers implements NativeProtocol {
 
   /** UEPS cannot ask for a frame again, so a full inbox stops the reading instead. */
   private async deliver(from: string, topic: string, body: unknown): Promise<void> {
+    const { native, runtime } = this.host
     for (;;) {
       try {
-        return await this.host.native.deliver({ from, topic, body, security: 'shared-secret' })
+        return await native.deliver({ from, topic, body, security: 'shared-secret' })
       } catch (error) {
-        if (!hasSymbol(error, 'ERR_RATE_LIMITED') && !hasSymbol(error, 'ERR_STORAGE')) throw error
-        await this.host.runtime.sleep(FULL_INBOX_RETRY_MS)
+        const isPassing = hasSymbol(error, 'ERR_RATE_LIMITED') || hasSymbol(error, 'ERR_STORAGE')
+        if (!isPassing || runtime.signal.aborted) throw error
+        // Unlike a bare sleep, this ends when the node stops.
+        await within(runtime, FULL_INBOX_RETRY_MS, () => new Promise(() => {})).catch(() => {})
       }
     }
   }

@@ -89,6 +89,15 @@ describe('a native UEPS contact', () => {
     ])
   })
 
+  it('finds in the inbox a frame that was still with its handler when the node stopped', async () => {
+    const { node, toNode } = await nodeAndSensor()
+    let isRunning = false
+    await node.handle('compute', () => new Promise(() => (isRunning = true)), { allow: ['sensor'] })
+    await toNode.send({ intent: 0x20, payload: 'long job' })
+    await eventually(() => isRunning)
+    assert.deepEqual(await topicsAndBodies(await node.restart()), [['compute', { text: 'long job' }]])
+  })
+
   it('is sent frames, of which no more is claimed than that they left', async () => {
     const { node, sensor, heard } = await nodeAndSensor({
       query: '?mac=hkdf&intent=0x21',
