@@ -14,12 +14,14 @@ export function isIdentifier(value: unknown): value is string {
   return typeof value === 'string' && IDENTIFIER.test(value)
 }
 
-/** Messages that come together bear the same time, and converting one costs as much as encrypting the message. */
-let lastTime = { milliseconds: 0, text: new Date(0).toISOString() }
+/** Converting a time costs as much as encrypting a message, and the times of messages mostly share their second. */
+let lastSecond = { start: NaN, text: '' }
 
 export function formatTime(milliseconds: number): string {
-  if (milliseconds !== lastTime.milliseconds) lastTime = { milliseconds, text: new Date(milliseconds).toISOString() }
-  return lastTime.text
+  const fraction = ((milliseconds % 1000) + 1000) % 1000
+  const start = milliseconds - fraction
+  if (start !== lastSecond.start) lastSecond = { start, text: new Date(start).toISOString().slice(0, -4) }
+  return `${lastSecond.text}${String(Math.floor(fraction)).padStart(3, '0')}Z`
 }
 
 function parseTime(text: string): number | undefined {

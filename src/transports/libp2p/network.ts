@@ -1,5 +1,4 @@
 import '../../runtime/polyfills.js'
-import { noise } from '@chainsafe/libp2p-noise'
 import { yamux } from '@chainsafe/libp2p-yamux'
 import { privateKeyFromRaw } from '@libp2p/crypto/keys'
 import type { Connection, Libp2p, Listener, Transport } from '@libp2p/interface'
@@ -8,7 +7,7 @@ import type { Multiaddr } from '@multiformats/multiaddr'
 import { createLibp2p, type Libp2pOptions } from 'libp2p'
 import type { IdentityKey } from '../../crypto/identity-key.js'
 import { MIB, SECOND } from '../../wire/limits.js'
-import { noiseCrypto } from './noise-crypto.js'
+import { tunedNoise } from './tuned-noise.js'
 
 export const MAX_CONNECTIONS = 2048
 const STREAM_WINDOW_BYTES = 4 * MIB
@@ -40,7 +39,7 @@ export async function createNetwork(
     start: false,
     privateKey: privateKeyFromRaw(key.exportSecret()),
     transports: [tcp(), ...(more.transports ?? [])],
-    connectionEncrypters: [noise({ crypto: noiseCrypto })],
+    connectionEncrypters: [tunedNoise],
     streamMuxers: [
       yamux({
         maxInboundStreams: streams.perConnection,

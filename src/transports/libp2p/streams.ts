@@ -30,7 +30,7 @@ export async function readToEnd(stream: Stream, maxBytes: number, signal: AbortS
 }
 
 /** A stream's own iterator buffers without limit. This one pauses the stream while its consumer is behind. */
-export async function* chunksOf(stream: Stream): AsyncGenerator<Uint8Array> {
+export async function* chunksOf(stream: Stream): AsyncGenerator<StreamMessageEvent['data']> {
   let unread = 0
   const count = ({ data }: StreamMessageEvent): void => {
     unread += data.byteLength
@@ -40,7 +40,7 @@ export async function* chunksOf(stream: Stream): AsyncGenerator<Uint8Array> {
   try {
     for await (const chunk of stream) {
       const { byteLength } = chunk
-      yield chunk.subarray()
+      yield chunk
       unread -= byteLength
       if (unread === 0 && stream.readStatus === 'paused') stream.resume()
     }

@@ -54,11 +54,11 @@ export class Hub {
     this.queued = total
   }
 
-  /** Delivers `each` messages to every connected peer, and gives the daemon's processor microseconds for one. */
-  async deliver(each) {
+  /** Delivers `each` messages to every connected peer, `burst` in a row, and gives the daemon's CPU microseconds for one. */
+  async deliver(each, burst = 1) {
     const count = each * this.present.length
     const before = this.usage.cpuSeconds
-    await awaitDelivery(this.node, await this.#sendRound(this.present, count))
+    await awaitDelivery(this.node, await this.#sendRound(this.present, count, burst))
     await this.crowd('awaitConsumed', count)
     const spent = this.usage.cpuSeconds - before
     assert.equal((await this.node.status()).connected, this.present.length)
@@ -70,10 +70,10 @@ export class Hub {
   }
 
   /** Sends to each peer in turn, and gives the id of the last message to each. */
-  async #sendRound(peers, limit) {
+  async #sendRound(peers, limit, burst = 1) {
     const last = []
     await keepBusy({ inFlight: 64, limit }, (index) => {
-      const at = index % peers.length
+      const at = Math.floor(index / burst) % peers.length
       return (last[at] = this.node.send(peers[at], { text: body(index) }))
     })
     return (await Promise.all(last)).map((receipt) => receipt.msg_id)

@@ -5,6 +5,11 @@ import { interleave } from '../harness/sampling.js'
 import { startWorker } from '../harness/worker.js'
 
 const FLAT = { must: [timesAtMost(1.5)], aim: [timesAtMost(1.1)] }
+/**
+ * Each peer gets runs of one length at either size, so that only the size differs. Sent singly in turn, messages to
+ * ten times the peers also share a tenth as many frames, acks and ratchet turns: that is shown in a line of its own.
+ */
+const BURST = 16
 const MESSAGES_PER_SECOND_OF_SAMPLE = 2000
 
 export async function measure(options) {
@@ -27,9 +32,13 @@ export async function measure(options) {
   const shortQueueMemory = await connectedMemory(large, tenth.queued)
   const largeMemory = await connectedMemory(large, full.queued)
 
-  const deliver = (hub) =>
-    hub.deliver(Math.ceil((options.seconds * MESSAGES_PER_SECOND_OF_SAMPLE) / hub.present.length))
-  const cost = await interleave(options.rounds, { small: () => deliver(small), large: () => deliver(large) })
+  const costs = (burst) => {
+    const bursts = (hub) => Math.ceil((options.seconds * MESSAGES_PER_SECOND_OF_SAMPLE) / hub.present.length / burst)
+    const deliver = (hub) => hub.deliver(bursts(hub) * burst, burst)
+    return interleave(options.rounds, { small: () => deliver(small), large: () => deliver(large) })
+  }
+  const cost = await costs(BURST)
+  const costInTurn = await costs(1)
 
   // One daemon at a time, or the dials that follow one's start would slow the other's.
   for (const hub of [small, large]) await hub.stop()
@@ -44,7 +53,8 @@ export async function measure(options) {
   })
   return [
     { ...line('start-up', 'ms', startUp.large, startUp.small), ...FLAT },
-    { ...line('CPU a message', 'µs', cost.large, cost.small), ...FLAT },
+    { ...line(`CPU a message, in runs of ${BURST}`, 'µs', cost.large, cost.small), ...FLAT },
+    line('CPU a message, to each peer in turn', 'µs', costInTurn.large, costInTurn.small),
     line('resident', 'MB', largeMemory, smallMemory),
     {
       ...line('resident', 'MB', largeMemory, shortQueueMemory, 'a tenth of the queue'),
