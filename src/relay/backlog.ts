@@ -20,7 +20,7 @@ export class Backlog {
   }
 
   /** `taken` gives the bytes that were read from the stream and have not been dealt with. */
-  watch(stream: Stream, taken: () => number): void {
+  watch(stream: Stream, taken: () => number = () => 0): void {
     if (stream.status !== 'open') return
     this.holders.set(stream, () => stream.readBufferLength + stream.writeBufferLength + taken())
     stream.addEventListener('close', () => this.holders.delete(stream))

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import { circuitRelayServer, type CircuitRelayService } from '@libp2p/circuit-relay-v2'
 import type { PeerId, Stream } from '@libp2p/interface'
 import { DAY, KIB } from '../wire/limits.js'
@@ -90,14 +91,17 @@ export class Circuits {
     // Both steps of one request are given the same options.
     const farEnds = new WeakMap<object, { owner: string; stream: Stream }>()
     server.stopHop = async (request, options) => {
+      // Each circuit listens for the end of its reservation.
+      const reservation = server.reservations.get(request.connection.remotePeer)
+      if (reservation) setMaxListeners(0, reservation.signal)
       const stream = await stopHop(request, options)
       if (stream) farEnds.set(options, { owner: request.connection.remotePeer.toString(), stream })
-      return stream
+      return stream && standIn(stream)
     }
     server.handleConnect = async (request, options) => {
       let near: Stream | undefined
       const unwrap = request.stream.unwrap.bind(request.stream)
-      request.stream.unwrap = () => (near = unwrap())
+      request.stream.unwrap = () => standIn((near = unwrap()))
       try {
         await handleConnect(request, options)
       } finally {
@@ -121,34 +125,33 @@ export class Circuits {
     }
     far.addEventListener('close', ({ error }) => ended(near, error))
     near.addEventListener('close', ({ error }) => ended(far, error))
-    this.meter(owner, near, far)
-    this.meter(owner, far, near)
+    const allowance = { bytes: this.limits.circuitBytes }
+    this.forward(owner, near, far, allowance)
+    this.forward(owner, far, near, allowance)
     pushOutOldest(circuits, CIRCUITS_PER_SOURCE, (other) => other === source)
     if (circuits.size > CIRCUITS_OF_STRANGERS)
       pushOutOldest(circuits, CIRCUITS_OF_STRANGERS, (other) => this.parts.isStranger(owner, other))
   }
 
-  private meter(owner: string, from: Stream, to: Stream): void {
-    let unforwarded = 0
-    this.parts.backlog.watch(from, () => unforwarded)
-    const adjustFlow = (): void => {
-      const congested = unforwarded + to.writeBufferLength > MAX_WAITING_BYTES
-      if (congested && from.readStatus === 'readable') from.pause()
-      else if (!congested && from.readStatus === 'paused') from.resume()
-    }
-    from.addEventListener('message', ({ data: { byteLength: bytes } }) => {
-      unforwarded += bytes
+  private forward(owner: string, from: Stream, to: Stream, allowance: { bytes: number }): void {
+    const { access, backlog } = this.parts
+    backlog.watch(from)
+    from.addEventListener('message', ({ data }) => {
+      const bytes = data.byteLength
+      if ((allowance.bytes -= bytes) < 0) return from.abort(new Error('the circuit has carried all that it may'))
       this.bytesRelayed += bytes
-      this.parts.access.charge(owner, { bytes, messages: 0 })
-      adjustFlow()
+      access.charge(owner, { bytes, messages: 0 })
+      try {
+        to.send(data)
+        if (to.writeBufferLength > MAX_WAITING_BYTES && from.readStatus === 'readable') from.pause()
+      } catch (error) {
+        from.abort(error as Error)
+      }
     })
-    const send = to.send.bind(to)
-    to.send = (data) => {
-      unforwarded = Math.max(0, unforwarded - data.byteLength)
-      queueMicrotask(adjustFlow)
-      return send(data)
-    }
-    to.addEventListener('idle', () => queueMicrotask(adjustFlow))
+    to.addEventListener('idle', () => queueMicrotask(() => from.readStatus === 'paused' && from.resume()))
+    const finish = (): void => void to.close().catch((error: Error) => to.abort(error))
+    if (from.readableEnded) finish()
+    else from.addEventListener('end', finish)
   }
 
   private cut(owner: string): void {
@@ -160,4 +163,23 @@ export class Circuits {
 function pushOutOldest(circuits: Map<Stream, string>, most: number, counts: (source: string) => boolean): void {
   const counted = [...circuits].filter(([, source]) => counts(source))
   for (const [stream] of counted.slice(0, -most)) stream.abort(new Error('too many circuits'))
+}
+
+/**
+ * What the library gets in place of a stream, so that it keeps the time limit and moves no bytes. Its own forwarding
+ * has no flow control, and keeps a copy of all that the dialler sends until the circuit ends.
+ */
+function standIn(stream: Stream): Stream {
+  const mute: Partial<Stream> = {
+    addEventListener(type: string, listener: unknown) {
+      if (type !== 'close') return
+      const closed = (): void => (listener as (event: object) => void)({})
+      if (stream.status === 'open') stream.addEventListener('close', closed)
+      else queueMicrotask(closed)
+    },
+    removeEventListener() {},
+    close: () => Promise.resolve(),
+    abort: (error) => stream.abort(error),
+  }
+  return mute as Stream
 }

@@ -17,6 +17,8 @@ export interface RelayLimits {
   holdMs: number
   /** What may wait in memory for slow peers, on all circuits and sessions together. */
   backlogBytes: number
+  /** For those that hold no reservation, beyond the four that each reservation brings. */
+  spareConnections: number
 }
 
 export const DEFAULT_LIMITS: RelayLimits = {
@@ -29,4 +31,5 @@ export const DEFAULT_LIMITS: RelayLimits = {
   totalBytes: 8192 * MIB,
   holdMs: 30 * DAY,
   backlogBytes: 128 * MIB,
+  spareConnections: 256,
 }

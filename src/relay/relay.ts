@@ -14,7 +14,7 @@ import { DATABASE_FOLDER, unlockStorageKey } from '../store/store-file.js'
 import { Store } from '../store/store.js'
 import { Table } from '../store/table.js'
 import { isLoopback } from '../transports/libp2p/addresses.js'
-import { boundAddresses, listen, parseMultiaddr } from '../transports/libp2p/listen.js'
+import { boundAddresses, confirmAddresses, listen, parseMultiaddr } from '../transports/libp2p/listen.js'
 import { createNetwork, type Network } from '../transports/libp2p/network.js'
 import { webSockets } from '../transports/libp2p/web-sockets.js'
 import { RELAY_PROTOCOL } from '../transports/mailbox/relay-session.js'
@@ -33,7 +33,7 @@ const DEFAULT_LISTEN = ['/ip4/0.0.0.0/tcp/0']
 /** Each reservation's contacts connect too. */
 const CONNECTIONS_PER_RESERVATION = 4
 /** For connections that are still shaking hands. libp2p turns everyone away once it has no room. */
-const SPARE_CONNECTIONS = 256
+const ARRIVING_CONNECTIONS = 256
 /** Small, because a relay has many streams, and each may hold a window's worth. */
 const STREAM_WINDOW_BYTES = 1024 * KIB
 
@@ -109,7 +109,7 @@ async function assemble(
   const backlog = new Backlog(runtime, limits.backlogBytes)
   const isStranger = (owner: string, source: string): boolean => owners.has(owner) && !owners.permits(owner, source)
   const circuits = new Circuits({ access, backlog, isStranger }, limits)
-  const mostConnections = CONNECTIONS_PER_RESERVATION * limits.reservations + SPARE_CONNECTIONS
+  const mostConnections = CONNECTIONS_PER_RESERVATION * limits.reservations + limits.spareConnections
   const dht = options.dht && (await import('./directory.js'))
   for (const seed of options.dht?.seeds ?? []) parseMultiaddr(seed)
 
@@ -121,7 +121,7 @@ async function assemble(
       addresses: { announce: options.announce?.map((address) => parseMultiaddr(address).toString()) },
       transports: [webSockets],
       services: { relay: circuits.service, ...dht?.directoryServices },
-      connectionManager: { maxConnections: mostConnections + SPARE_CONNECTIONS },
+      connectionManager: { maxConnections: mostConnections + ARRIVING_CONNECTIONS },
       connectionGater: {
         denyInboundRelayReservation: (peer: PeerId) => !mayReserve(peer.toString()),
         denyOutboundRelayedConnection: (_source: PeerId, owner: PeerId) => !access.serves(owner.toString()),
@@ -150,9 +150,7 @@ async function assemble(
     () => circuits.releaseAll(),
   )
   await listen(network, options.listen ?? DEFAULT_LISTEN, new Table(store, 'port'), runtime.log)
-  // Without this, libp2p tells the DHT only of private addresses.
-  for (const address of boundAddresses(network))
-    network.services.internals.addressManager.confirmObservedAddr(parseMultiaddr(address))
+  confirmAddresses(network)
 
   const counts = async (): Promise<Record<string, number>> => ({
     connections: network.getConnections().length,

@@ -178,6 +178,17 @@ describe('access to a relay', () => {
     await clock.skipUntil(async () => (await alice.status()).relays[0].state === 'ready', 5000)
   })
 
+  it('pushes out idle connections before an owner, and stays open to newcomers', async () => {
+    const relay = await startRelay({ limits: { reservations: 1, spareConnections: 1 } })
+    const owner = await visit(relay, { circuits: true })
+    await owner.reserve()
+    const idler = await visit(relay)
+    for (let count = 0; count < 4; count++) await visit(relay)
+    await idler.session.closed
+    assert.equal((await relay.counts()).reservations, 1)
+    assert.deepEqual(await owner.fetch(), [])
+  })
+
   it("keeps one peer, or many strangers, from taking all of an owner's circuits", async () => {
     const relay = await startRelay()
     const [owner, contact, ...strangers] = await Promise.all(

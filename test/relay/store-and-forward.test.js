@@ -1,12 +1,14 @@
 import assert from 'node:assert/strict'
 import { cpSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
+import { Mailboxes } from '../../dist/relay/mailboxes.js'
 import { AdjustableClock } from '../support/adjustable-clock.js'
-import { temporaryFolder } from '../support/cleanup.js'
+import { defer, temporaryFolder } from '../support/cleanup.js'
 import { exchangeCards, inboxOf, LOOPBACK } from '../support/nodes.js'
 import { bodiesOf, contactOf, holdsCurrentCard, stateOf } from '../support/observing.js'
 import { startHiddenNode, startRelay, startRelayWithFallibleDisk } from '../support/relays.js'
 import { eventually } from '../support/waiting.js'
+import { visit } from './visitor.js'
 
 const numbers = (count) => Array.from({ length: count }, (_, index) => index)
 const reaches = (node, sent, state) => eventually(async () => (await stateOf(node, sent)) === state, state)
@@ -158,6 +160,36 @@ describe('mail for a contact that is away', () => {
     for (const each of [sent[0], sent[1050], sent[2099]]) await reaches(back, each, 'delivered')
   })
 
+  it('arrives once and unharmed from a relay that alters, misattributes and repeats it', async () => {
+    const relay = await startRelay()
+    const { alice, bob: away } = await bobIsAway(relay)
+    const sent = await store(alice, 'bob', [1, 2])
+    await alice.close()
+    const { page } = Mailboxes.prototype
+    defer(() => (Mailboxes.prototype.page = page))
+    Mailboxes.prototype.page = async function (owner, after) {
+      const items = await page.call(this, owner, after)
+      if (items.length === 0) return items
+      Mailboxes.prototype.page = page
+      const spoil = (change) => items.map((item) => ({ ...item, envelope: change(item.envelope) }))
+      const lies = [
+        ...spoil((text) => text.replace(/"ttl_sec":\d+/, '"ttl_sec":1')),
+        ...spoil((text) => text.replace(/,"sig":"[^"]+"/, '')),
+        ...spoil(() => 'not JSON'),
+        ...items.map((item) => ({ ...item, from: relay.peerId })),
+        ...items,
+        ...items,
+      ]
+      return lies.map((item, index) => ({ ...item, seq: index + 1 }))
+    }
+    const bob = await away.restart()
+    await eventually(async () => (await relay.counts()).collected_total === 12)
+    assert.deepEqual(await bodiesOf(bob), [1, 2])
+    await bob.close()
+    const back = await alice.restart()
+    for (const each of sent) await reaches(back, each, 'delivered')
+  })
+
   it('is not taken from a contact that was revoked', async () => {
     const relay = await startRelay()
     const { alice, bob: away } = await bobIsAway(relay)
@@ -189,6 +221,7 @@ describe('a contact that has moved', () => {
     const sent = await alice.send('bob', 'found you')
     await reaches(alice, sent, 'stored')
     assert.deepEqual((await contactOf(alice, 'bob')).addresses, [`${his.address}/p2p-circuit/p2p/${bob.peerId}`])
+    assert.deepEqual(await (await visit(his)).ask('card', { peer: bob.peerId }), {}, 'a stranger gets no card')
     assert.deepEqual(await bodiesOf(await bob.restart({ relays: [his.address] }), 1), ['found you'])
   })
 })

@@ -6,7 +6,7 @@ import type { Store } from '../../store/store.js'
 import { Table } from '../../store/table.js'
 import { MINUTE } from '../../wire/limits.js'
 import { isDirect, isLoopback } from './addresses.js'
-import { boundAddresses, listen, parseMultiaddr } from './listen.js'
+import { boundAddresses, confirmAddresses, listen, parseMultiaddr } from './listen.js'
 import type { PeerNetwork } from './peer-network.js'
 
 /** A laptop that joins another network gets new addresses, and nothing tells us. */
@@ -46,12 +46,14 @@ export class DirectTransport implements Transport {
     network.addEventListener('connection:open', ({ detail }) => this.noteUpgrade(detail, host))
     await addons.prepareFor(this.settings.listen)
     await listen(network, this.settings.listen, new Table(this.store, 'port'), host.runtime.log)
-    // libp2p offers DCUtR only addresses that something has confirmed.
-    for (const address of announce.length > 0 ? announce : boundAddresses(network))
-      network.services.internals.addressManager.confirmObservedAddr(parseMultiaddr(address))
+    confirmAddresses(network, announce)
     if (mdns) await addons.discoverLocally((peer) => this.noteNearby(peer, host))
     host.runtime.run(async () => {
-      for (;;) await host.runtime.sleep(ADDRESS_CHECK_MS).then(() => host.reachabilityChanged())
+      for (;;) {
+        await host.runtime.sleep(ADDRESS_CHECK_MS)
+        confirmAddresses(network, announce)
+        host.reachabilityChanged()
+      }
     })
   }
 

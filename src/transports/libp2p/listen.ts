@@ -51,6 +51,14 @@ export function boundAddresses(network: Network): string[] {
   return bound.map(String).filter((address) => !address.includes('/p2p-circuit'))
 }
 
+/** libp2p tells DCUtR and the DHT of a public address only once something has confirmed it. */
+export function confirmAddresses(network: Network, announced: readonly string[] = []): void {
+  const { addressManager } = network.services.internals
+  const type = announced.length > 0 ? 'observed' : 'transport'
+  for (const address of announced.length > 0 ? announced : boundAddresses(network))
+    addressManager.confirmObservedAddr(parseMultiaddr(address), { type })
+}
+
 /** Gives the port. */
 async function listenOn(network: Network, address: string): Promise<number> {
   const manager = network.services.internals.transportManager

@@ -23,7 +23,7 @@ export interface Internals {
     listen(addresses: Multiaddr[]): Promise<void>
     getListeners(): Listener[]
   }
-  addressManager: { confirmObservedAddr(address: Multiaddr): void }
+  addressManager: { confirmObservedAddr(address: Multiaddr, options: { type: 'transport' | 'observed' }): void }
 }
 
 export type Network = Libp2p<{ internals: Internals }>
