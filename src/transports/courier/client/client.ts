@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import { IdentityKey } from '../../../crypto/identity-key.js'
 import { SIGNATURE_BYTES } from '../../../crypto/sizes.js'
 import type { Clock } from '../../../runtime/clock.js'
@@ -143,22 +144,29 @@ export class CourierClient {
 
   async sendParcel(parcel: Parcel, options: WorkOptions = {}): Promise<void> {
     await this.ready(options.signal)
+    options.signal?.throwIfAborted()
     const waiting = [...parcel.pieces].reverse()
-    const sendNext = async (): Promise<void> => {
-      const piece = waiting.pop()
-      if (!piece) return
-      await this.submit(this.seal(parcel.to, piece), parcel.to, options).catch((error: unknown) => {
-        waiting.length = 0
-        throw error
-      })
-      parcel.pieces.delete(piece)
+    // The first failure ends every lane.
+    const ending = new AbortController()
+    const { signal } = ending
+    setMaxListeners(WINDOW, signal)
+    const cancel = (): void => ending.abort(options.signal?.reason)
+    const lane = async (most = Infinity): Promise<void> => {
+      for (let piece; most-- > 0 && (piece = waiting.pop()); parcel.pieces.delete(piece)) {
+        await this.submit(this.seal(parcel.to, piece), parcel.to, { ...options, signal })
+      }
     }
-    // The first goes alone, and finds out whether the recipient is there and what work it takes.
-    await sendNext()
-    const lanes = Array.from({ length: Math.min(WINDOW, waiting.length) }, async () => {
-      while (waiting.length > 0) await sendNext()
-    })
-    for (const lane of await Promise.allSettled(lanes)) if (lane.status === 'rejected') throw lane.reason
+    options.signal?.addEventListener('abort', cancel)
+    try {
+      // The first goes alone, and finds out whether the recipient is there and what work it takes.
+      await lane(1)
+      await Promise.all(Array.from({ length: Math.min(WINDOW, waiting.length) }, () => lane()))
+    } catch (error) {
+      ending.abort(error)
+      throw error
+    } finally {
+      options.signal?.removeEventListener('abort', cancel)
+    }
   }
 
   /** Sends one payload of up to 364 bytes as it is, for anyone on the way to read. */

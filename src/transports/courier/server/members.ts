@@ -9,6 +9,8 @@ import type { CourierLimits } from './limits.js'
 import type { Endpoint } from './outlet.js'
 
 const bytesCodec: Codec<Buffer> = { encode: (bytes) => bytes, decode: (bytes) => bytes }
+/** Mail that is fetched soon after it came is never read back from the disk. */
+const RECENT_MAIL = 8192
 const NO_KEYS = Buffer.alloc(0)
 
 export interface Member {
@@ -41,7 +43,7 @@ export class Members {
   ) {
     this.rows = new Table(store, 'member', { cache: limits.members })
     this.allowLists = new Table(store, 'allowed', { codec: bytesCodec, cache: 256 })
-    this.mail = new Table(store, 'mail', { codec: bytesCodec })
+    this.mail = new Table(store, 'mail', { codec: bytesCodec, cache: RECENT_MAIL })
     this.totals = new Table(store, 'total', { cache: 2 })
     this.planExpiry = schedule.task('expire member', (id) => this.expire(id))
   }
@@ -72,7 +74,11 @@ export class Members {
   }
 
   update(id: string, changes: Partial<Member>): void {
-    this.rows.put(id, { ...(this.get(id) as Member), ...changes })
+    // Written out, because it runs for nearly every datagram and two spreads take several times as long.
+    const old = this.get(id) as Member
+    const { expiresAt = old.expiresAt, endpoint = old.endpoint, heardAt = old.heardAt } = changes
+    const { listedAt = old.listedAt, head = old.head, next = old.next } = changes
+    this.rows.put(id, { expiresAt, endpoint, heardAt, listedAt, head, next })
   }
 
   allows(id: string, sender: Buffer): boolean {

@@ -13,6 +13,7 @@ export class Outlet {
   /** Datagrams that were not sent, because their address had had its ration. */
   withheld = 0
   private readonly largeReplies: RateLimit
+  private readonly unsent: [Buffer, Endpoint][] = []
 
   constructor(
     private readonly socket: Socket,
@@ -29,9 +30,14 @@ export class Outlet {
     return false
   }
 
-  send(datagram: Buffer, { address, port }: Endpoint): void {
+  /** What one turn of the event loop has to say leaves together, which costs the kernel less than one at a time. */
+  send(datagram: Buffer, to: Endpoint): void {
     // A forged source can have port 0, at which Node throws.
-    if (port > 0 && !this.runtime.signal.aborted) this.socket.send(datagram, port, address)
+    if (to.port > 0 && this.unsent.push([datagram, to]) === 1) this.runtime.soon(() => this.flush())
+  }
+
+  private flush(): void {
+    for (const [datagram, { address, port }] of this.unsent.splice(0)) this.socket.send(datagram, port, address)
   }
 }
 
