@@ -13,9 +13,9 @@ import { Command, CourierKey, encodeDatagram, searchProof } from '../../dist/tra
 import { describeMachine } from './harness/machine.js'
 import { median } from './harness/sampling.js'
 
-/** Each has one datagram in flight, which together fit a socket's default buffer. */
-const MEMBERS = 100
-const DATAGRAMS_EACH = 50
+/** Each has one datagram in flight, which together fit the largest buffer that Linux grants by default. */
+const MEMBERS = 256
+const DATAGRAMS_EACH = 25
 const TARGET = 0.5
 const STALL_MS = 60_000
 
@@ -25,6 +25,7 @@ const { values: flags } = parseArgs({
 const rounds = Number(flags.rounds)
 assert.ok(Number.isInteger(rounds) && rounds >= 1 && rounds <= 100, '--rounds is a whole number from 1 to 100')
 const machine = describeMachine(flags.dir)
+const isIdle = machine.loadAtStart < machine.cores / 2
 const folder = mkdtempSync(join(flags.dir, 'maepd-bench-'))
 const server = fork(new URL('courier-server.js', import.meta.url), [folder], { serialization: 'advanced' })
 const nextMessage = async (from) => (await once(from, 'message', { signal: AbortSignal.timeout(STALL_MS) }))[0]
@@ -133,12 +134,14 @@ try {
       'share by clock': Number(byClock.toFixed(2)),
       'share by CPU time': Number(byCpu.toFixed(2)),
     }
-    // Other work on the machine stretches the clock, and not the CPU time.
-    if (byClock < TARGET && byCpu < TARGET) process.exitCode = 1
+    // On a busy machine the clock says more about the other work than about the courier.
+    if (byCpu < TARGET || (isIdle && byClock < TARGET)) process.exitCode = 1
   }
   console.log(JSON.stringify(machine))
   console.table(table)
-  console.log(`Medians of ${rounds} rounds. The target is a share of ${TARGET}: ${process.exitCode ? 'SHORT' : 'met'}.`)
+  console.log(
+    `Medians of ${rounds} rounds. The target is a share of ${TARGET} by ${isIdle ? 'both' : 'CPU time, as the machine is busy'}: ${process.exitCode ? 'SHORT' : 'met'}.`,
+  )
 } finally {
   for (const socket of sockets) socket.close()
   if (server.connected) await Promise.all([once(server, 'exit'), server.disconnect()])

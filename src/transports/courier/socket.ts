@@ -1,5 +1,4 @@
 import { createSocket, type Socket } from 'node:dgram'
-import type { LookupAddress } from 'node:dns'
 import { lookup } from 'node:dns/promises'
 import { once } from 'node:events'
 import { isIPv6 } from 'node:net'
@@ -7,7 +6,9 @@ import { isIPv6 } from 'node:net'
 /** IPv4, if the host has both kinds of address. */
 export async function resolveHost(host: string): Promise<string> {
   const found = await lookup(host, { all: true })
-  return (found.find(({ family }) => family === 4) ?? (found[0] as LookupAddress)).address
+  const chosen = found.find(({ family }) => family === 4) ?? found[0]
+  if (!chosen) throw new Error(`${host} has no address`)
+  return chosen.address
 }
 
 /** A bound UDP socket, which sends to IP addresses only. */

@@ -38,11 +38,16 @@ describe('a native courier contact', () => {
     const [node, peer] = [await startNode({ listen: [] }), openClient(courier.url)]
     const { peer_id: id } = await node.addContact(peer.url, { name: 'peer' })
     const early = await node.send('peer', { text: '你好' })
-    await eventually(async () => (await node.receipt(early.msg_id)).attempts.some((a) => /not a member/.test(a.details)))
+    await eventually(async () =>
+      (await node.receipt(early.msg_id)).attempts.some((a) => /not a member/.test(a.details)),
+    )
     await peer.join()
     await stored(node, await node.send('peer', { any: ['json'] }))
     await eventually(() => peer.messages.length === 2)
-    assert.deepEqual(peer.messages.map(({ body }) => `${body}`), ['你好', '{"any":["json"]}'])
+    assert.deepEqual(
+      peer.messages.map(({ body }) => `${body}`),
+      ['你好', '{"any":["json"]}'],
+    )
 
     await joined(node)
     const [{ from: nodeKey }] = peer.messages
@@ -169,6 +174,9 @@ describe('the courier as a carrier', () => {
     await joined(bob)
     alice = await alice.restart()
     assert.equal((await alice.wait(first.sent.msg_id)).state, 'delivered')
-    assert.deepEqual((await inboxOf(bob, 3)).map(({ body }) => body), ['hello', 'first', 'other'])
+    assert.deepEqual(
+      (await inboxOf(bob, 3)).map(({ body }) => body),
+      ['hello', 'first', 'other'],
+    )
   })
 })

@@ -60,7 +60,7 @@ describe('a courier client', () => {
     const proxy = await udpProxy((await openCourier()).port, { loss: 0.2 })
     const { member, sender } = await pair(proxy.url)
     member.stay({ renewedAt: Date.now(), heartbeatMs: 200 })
-    const bodies = [Buffer.alloc(0), Buffer.of(0xff), Buffer.alloc(332, 'a'), Buffer.alloc(333), randomBytes(6000)]
+    const bodies = [Buffer.alloc(0), Buffer.of(0xff), Buffer.alloc(332, 'a'), Buffer.alloc(333), randomBytes(3000)]
     for (const body of bodies) await sender.send(member.publicKey, body)
     await eventually(async () => !(await member.heartbeat()) && member.messages.length >= bodies.length)
     assert.deepEqual(

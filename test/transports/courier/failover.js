@@ -126,7 +126,9 @@ async function main() {
 
   assert.ok(lossy.largest <= 508 && lossy.lost > 0)
   for (const { daemon } of sides) assert.doesNotMatch(daemon.child.output.stderr, /"level":"error"/)
-  console.log(`One session throughout. ${lossy.lost} of ${lossy.seen} datagrams lost, the largest ${lossy.largest} bytes.`)
+  console.log(
+    `One session throughout. ${lossy.lost} of ${lossy.seen} datagrams lost, the largest ${lossy.largest} bytes.`,
+  )
 }
 
 try {

@@ -16,6 +16,7 @@ import { DATABASE_FOLDER, unlockStorageKey } from '../../../store/store-file.js'
 import { Store } from '../../../store/store.js'
 import { Table } from '../../../store/table.js'
 import { MaepError, messageOf } from '../../../wire/errors.js'
+import { MIB } from '../../../wire/limits.js'
 import { formatCourierUrl } from '../address.js'
 import { assertDifficulty } from '../proof.js'
 import { bindSocket, resolveHost } from '../socket.js'
@@ -25,6 +26,8 @@ import { Forwarder } from './forwarder.js'
 import { DEFAULT_DIFFICULTY, DEFAULT_LIMITS, type CourierLimits } from './limits.js'
 import { Members } from './members.js'
 import { Outlet } from './outlet.js'
+
+const RECEIVE_BUFFER_BYTES = MIB
 
 export interface CourierOptions {
   /** Where its key, members and queues are kept. It is made if it is missing. */
@@ -129,7 +132,7 @@ async function loadKey(store: Store, runtime: Runtime): Promise<IdentityKey> {
 
 async function listen({ host, port }: CourierOptions): Promise<Socket> {
   try {
-    return await bindSocket(await resolveHost(host), port)
+    return withLargeBuffer(await bindSocket(await resolveHost(host), port))
   } catch (cause) {
     throw new MaepError(
       'ERR_LISTEN',
@@ -137,6 +140,16 @@ async function listen({ host, port }: CourierOptions): Promise<Socket> {
       { cause },
     )
   }
+}
+
+/** The default holds under 200 datagrams, which a burst overruns while the ones before it are being verified. */
+function withLargeBuffer(socket: Socket): Socket {
+  try {
+    socket.setRecvBufferSize(RECEIVE_BUFFER_BYTES)
+  } catch {
+    // Linux grants what it can. Others refuse, and the default stays.
+  }
+  return socket
 }
 
 function hostsBehind(bound: string): string[] {
