@@ -16,6 +16,8 @@ import { bodyOf, intentOf, labelsOf, parseContactUrl, payloadOf, type ContactUrl
 
 /** Handler runs for one contact. Beyond it, that contact's connections are not read. */
 const MAX_RUNNING_HANDLERS = 64
+/** Not reading holds back only one connection, and a frame goes on waiting after its connection has been closed. */
+const MAX_WAITING_FRAMES = 256
 const FULL_INBOX_RETRY_MS = SECOND / 2
 
 /** A `ueps://` contact. Its name is its id in the node. */
@@ -31,6 +33,8 @@ export class NativePeers implements NativeProtocol {
   /** Our own connection to each. One that a peer opened is never written to: a recorded frame is enough to open one. */
   private readonly outgoing = new Map<string, Promise<Connection>>()
   private readonly running = new Map<string, Set<Promise<void>>>()
+  /** How many frames of each contact wait for room in the inbox. */
+  private readonly waiting = new Map<string, number>()
 
   start(host: TransportHost, onError: (error: Error, address: string) => void): void {
     this.host = host
@@ -146,10 +150,21 @@ export class NativePeers implements NativeProtocol {
       } catch (error) {
         const isPassing = hasSymbol(error, 'ERR_RATE_LIMITED') || hasSymbol(error, 'ERR_STORAGE')
         if (!isPassing || runtime.signal.aborted) throw error
-        // Unlike a bare sleep, this ends when the node stops.
-        await within(runtime, FULL_INBOX_RETRY_MS, () => new Promise(() => {})).catch(() => {})
+        await this.waitForRoom(from)
       }
     }
+  }
+
+  private async waitForRoom(from: string): Promise<void> {
+    const count = this.waiting.get(from) ?? 0
+    if (count >= MAX_WAITING_FRAMES)
+      throw new MaepError('ERR_RATE_LIMITED', `${count} frames of this contact already wait for room in the inbox.`)
+    this.waiting.set(from, count + 1)
+    // Unlike a bare sleep, this ends when the node stops.
+    await within(this.host.runtime, FULL_INBOX_RETRY_MS, () => new Promise(() => {})).catch(() => {})
+    const left = (this.waiting.get(from) ?? 1) - 1
+    if (left > 0) this.waiting.set(from, left)
+    else this.waiting.delete(from)
   }
 
   private async connectionTo(contact: NativeContact): Promise<Connection> {

@@ -152,6 +152,23 @@ describe('a native UEPS contact', () => {
     )
   })
 
+  it('cannot make frames pile up behind a full inbox by opening ever more connections', async () => {
+    const { node, toNode } = await nodeAndSensor({ config: { inbox_max_messages: 1 } })
+    await toNode.send({ intent: 1 })
+    await inboxOf(node, 1)
+    const port = await portOf(node)
+    const connections = []
+    defer(() => Promise.all(connections.map((each) => each.close())))
+    for (let count = 0; count < 256 + 3; count++) {
+      const connection = await connect({ host, port, key: secret })
+      connections.push(connection)
+      await connection.send({ intent: 1 })
+    }
+    await eventually(() => dropped(node).length >= 3)
+    assert.equal(dropped(node).length, 3)
+    for (const { details } of dropped(node)) assert.match(details, /256 frames of this contact already wait/)
+  })
+
   it('is hung up on when revoked, and its secret then proves nothing', async () => {
     const { node, toNode } = await nodeAndSensor()
     await toNode.send({ intent: 1 })
