@@ -23,7 +23,7 @@ const numberIn = (least, most) => (text) => {
 
 const options = new Command('npm run bench --')
   .option('--only <rows>', 'the rows to measure', listOf(ROWS), ROWS)
-  .option('--contenders <names>', 'who runs beside node:http', listOf(CONTENDERS), CONTENDERS)
+  .option('--contenders <names>', 'who runs beside the baseline, http', listOf(CONTENDERS), CONTENDERS)
   .option('--rounds <count>', 'samples of each figure, after one warm-up', numberIn(1, 100), 5)
   .option('--seconds <seconds>', 'the length of a throughput sample', numberIn(0.1, 30), 1.5)
   .option(

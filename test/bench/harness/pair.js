@@ -9,17 +9,18 @@ export const LABELS = {
   'http-request': 'the same server with http.request as its client',
   hyperswarm: '@hyperswarm/rpc',
   libp2p: 'bare libp2p echo',
+  'synced-echo': "that echo with a call's three synced writes",
 }
 
 /** By count and not by time, or the slower contender would be measured while its code is still being compiled. */
-export const WARM_UP = { inFlight: 64, limit: 6000 }
+export const WARM_UP = { inFlight: 64, limit: 12_000 }
 
 /** A contender's server and client, each in a process of its own, and connected. */
 export async function startPair(contender, options, row) {
   const ours = contender === 'embedded' || contender === 'sockets'
   const start = async (side) => {
     const name = `${row}-${contender}-${side}`
-    const home = ours ? newHome(options) : undefined
+    const home = newHome(options)
     if (contender === 'sockets') await runDaemon(home, options, `${name}-daemon`)
     const worker = startWorker('harness/pair-side.js', profileFlags(ours && options.profile, name))
     await worker('load', ours ? 'maepd' : contender, { home, embedded: contender === 'embedded' })
@@ -34,7 +35,7 @@ export async function startPair(contender, options, row) {
 export async function compare(row, contenders, options, sample, warmUps = [WARM_UP]) {
   const samplers = {}
   const absent = {}
-  for (const contender of contenders) {
+  for (const contender of contenders.filter((name) => name !== 'synced-echo' || row === 'latency')) {
     try {
       const pair = await startPair(contender, options, row)
       for (const load of warmUps) await pair.client('calls', load)
