@@ -61,7 +61,15 @@ export class Outbox {
     this.entries = new Table(parts.store, 'outbox', { cache: 2048 })
     this.planExpiry = parts.schedule.task('expire message', (msgId) => this.expire(msgId))
     this.planRpcExpiry = parts.schedule.task('expire calls', (queue) => this.expireOldest(queue), RPC_EXPIRY_STEP_MS)
-    parts.store.rolledBack.on(() => this.rpcEntries.clear())
+    // A caller knows its request only by id, so what outlived a rollback must be found by id again.
+    const displaced: Outgoing[] = []
+    parts.store.rolledBack.on(() => {
+      for (const entry of this.rpcEntries.values()) displaced.push(entry)
+      this.rpcEntries.clear()
+    })
+    parts.store.recovered.on(() =>
+      parts.runtime.run(() => displaced.splice(0).forEach(({ to, lane, seq }) => this.at(to, lane, seq))),
+    )
     this.forget = parts.schedule.retention(this.entries)
     parts.runtime.signal.addEventListener('abort', () =>
       this.watchers.forEach((each) => each.forEach((wake) => wake())),

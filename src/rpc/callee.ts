@@ -101,7 +101,11 @@ export class Callee {
       withdrawAck()
     }
     if (builtIns.methods.has(method)) return answer(this.runBuiltIn(incoming))
-    if (!handlers.allows(contact, method)) return answer({ error: notAllowed(method) })
+    if (!handlers.allows(contact, method)) {
+      // Or a repeat could run the handler after it is allowed, behind a caller that has been told no.
+      incoming.remember()
+      return answer({ error: notAllowed(method) })
+    }
 
     const key = callKey(from, id)
     const running = this.jobs.get(key) ?? (this.resumed ? undefined : this.adopt(key))

@@ -130,11 +130,17 @@ export class Caller {
     }
   }
 
-  private cancel(msgId: string, ttlSec: number): void {
-    const { delivery, outbox } = this.parts
-    const { peerId, rpcId } = this.waiters.get(msgId) as Waiter
+  private cancel(msgId: string, ttlSec: number): Promise<void> {
+    const waiter = this.waiters.get(msgId) as Waiter
     const error = new MaepError('ERR_CANCELLED', 'The caller cancelled it.')
     this.settle(msgId, { error })
+    return this.withdraw(msgId, waiter, error, ttlSec)
+  }
+
+  private async withdraw(msgId: string, { peerId, rpcId }: Waiter, error: MaepError, ttlSec: number): Promise<void> {
+    const { store, delivery, outbox, runtime } = this.parts
+    // Nothing leaves while the store has failed, and this goes before the queues are taken up again.
+    if (store.failure) await store.recovered.next(runtime.signal)
     const neverLeft = outbox.get(msgId)?.state === 'queued'
     outbox.fail(msgId, error)
     // A keyed call goes on running, because its answer may be asked for again.

@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict'
-import { MINUTE } from '../../dist/wire/limits.js'
+import { MINUTE, SECOND } from '../../dist/wire/limits.js'
 import { AdjustableClock } from '../support/adjustable-clock.js'
 import { pairedNodes } from '../support/nodes.js'
+import { SimulatedWorld } from '../support/simulated-world.js'
 import { eventually, refusal } from '../support/waiting.js'
 
 /** Leaves a call to bob, who is away, in the outbox of alice, who has stopped. */
@@ -37,4 +38,33 @@ describe('a call whose caller has restarted', () => {
       [['rpc_request', 'expired']],
     )
   })
+})
+
+describe('a call to a peer that is away', () => {
+  for (const [when, delayMs] of [
+    ['while the disk is full', 0],
+    ['after the disk was full', 5 * SECOND],
+  ]) {
+    it(`never runs if it is cancelled ${when}`, async () => {
+      const world = new SimulatedWorld(1)
+      const { time } = world
+      const [alice, bob] = [await world.add('alice', {}), await world.add('bob', {})]
+      await time.finish(bob.stop())
+      const stop = new AbortController()
+      const call = assert.rejects(alice.node.call('bob', 'pay', {}, { signal: stop.signal, timeoutMs: 10 * MINUTE }), {
+        name: 'AbortError',
+      })
+      await time.pass(SECOND)
+      alice.core.store.fail(new Error('ENOSPC'))
+      await time.pass(delayMs)
+      stop.abort()
+      await call
+      await time.pass(5 * SECOND)
+      await time.finish(bob.start())
+      const params = []
+      await time.finish(bob.node.handle('pay', (call) => params.push(call.params), { allow: 'contacts' }))
+      await time.finish(alice.node.call('bob', 'pay', 'a later call'))
+      assert.deepEqual(params, ['a later call'])
+    })
+  }
 })

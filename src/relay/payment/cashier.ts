@@ -14,6 +14,8 @@ import { assertMeetsTerms, expiryOf, refusal, type Payment } from './payment.js'
 /** Requests that may wait for the facilitator at one time. */
 const MAX_WAITING = 128
 const MAX_OPEN = 1000
+/** Without a chain to ask, an expired one waits for the operator, and a few of those must not stop all sales. */
+const MAX_OPEN_WITH_EXPIRED = 20_000
 const MAX_OPEN_PER_PAYER = 16
 /** An open payment is looked at again after half its age, within these bounds. */
 const MIN_RECHECK_MS = SECOND
@@ -152,7 +154,10 @@ export class Cashier {
         { data: { payment_id: earlier.id } },
       )
     }
-    if (all.length >= MAX_OPEN || own.length >= MAX_OPEN_PER_PAYER) throw unavailable('Too many payments are unsettled')
+    const live = all.filter(({ transfer }) => expiryOf(transfer) > this.parts.runtime.now())
+    if (live.length >= MAX_OPEN || all.length >= MAX_OPEN_WITH_EXPIRED || own.length >= MAX_OPEN_PER_PAYER) {
+      throw unavailable('Too many payments are unsettled')
+    }
   }
 
   /** Gives the payment if it is still open afterwards. */

@@ -13,7 +13,7 @@ import type { Pipe, Pipes, PipeSink } from './pipes.js'
 const MIN_PACKET_BYTES = 128
 /** For opening a pipe, the handshake and hello together. A slow carrier gets two of its own ack time-outs. */
 const DIAL_TIMEOUT_MS = 6 * SECOND
-/** Pipes that have not earned an admission. One more pushes out the oldest, so a flood cannot keep a contact out. */
+/** Pipes that have not earned an admission. One more pushes out the oldest, so idle ones cannot keep a contact out. */
 export const MAX_STRANGERS = 128
 const MAX_REASON_CHARS = 400
 

@@ -13,7 +13,7 @@ export const RPC_PROTOCOL = '/maep/rpc/2.0.0'
 const HELLO_TIMEOUT_MS = 3 * SECOND
 /** A connection that has not earned an admission by then is a stranger's, and holds a place that a contact needs. */
 const ADMISSION_TIMEOUT_MS = 10 * SECOND
-/** Connections that may wait for their hello. One more pushes out the oldest, so a flood cannot keep a contact out. */
+/** Connections that may wait for their hello. One more pushes out the oldest, so idle ones cannot keep a contact out. */
 const MAX_STRANGERS = 128
 const ANYWHERE = { runOnLimitedConnection: true }
 

@@ -6,8 +6,8 @@ const { default: createTestnet } = await importPeer('hyperdht/testnet.js')
 
 const host = '127.0.0.1'
 
-/** Without a DHT of ours, the library would make one that contacts public bootstrap nodes. */
-const rpcOn = (bootstrap) => new Rpc({ dht: new Dht({ bootstrap, host }) })
+/** Without a DHT of ours, the library would make one that contacts public bootstrap nodes. Nor is there a NAT to punch. */
+const rpcOn = (bootstrap) => new Rpc({ dht: new Dht({ bootstrap, host, firewalled: false }) })
 
 export async function serve() {
   const { bootstrap } = await createTestnet(3, { host })

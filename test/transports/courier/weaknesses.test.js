@@ -3,7 +3,7 @@ import { createHash, randomBytes } from 'node:crypto'
 import { ed25519 } from '@noble/curves/ed25519.js'
 import { bytesToNumberLE, numberToBytesLE } from '@noble/curves/utils.js'
 import { MINUTE } from '../../../dist/wire/limits.js'
-import { heldClock, openCourier } from './couriers.js'
+import { heldClock, openClient, openCourier } from './couriers.js'
 import { RawPeer, rawProof } from './raw-peer.js'
 
 const { Fn, BASE } = ed25519.Point
@@ -124,5 +124,27 @@ describe("a courier's guards", () => {
     ]) {
       await member.isDropped(member.make(randomBytes(32), command, randomBytes(length)), 'misaddressed')
     }
+  })
+})
+
+describe('a courier with members that never fetch', () => {
+  it('keeps room for the mail of the others', async () => {
+    const { url } = await openCourier({ limits: { mailPerMember: 4, mail: 8, members: 4 } })
+    const [first, second] = [
+      openClient(url, { onMessage: undefined }),
+      openClient(url, { onMessage: undefined, timeoutMs: 1500 }),
+    ]
+    for (const hoarder of [first, second]) {
+      await hoarder.join()
+      await hoarder.allow([hoarder.publicKey])
+    }
+    for (let count = 0; count < 4; count++) await first.send(first.publicKey, `hoarded ${count}`)
+    await second.send(second.publicKey, 'its own share')
+    await assert.rejects(second.send(second.publicKey, 'the share of another'))
+
+    const [sender, member] = [openClient(url), openClient(url)]
+    await member.join()
+    await member.allow([sender.publicKey])
+    await assert.doesNotReject(sender.send(member.publicKey, 'hello'))
   })
 })

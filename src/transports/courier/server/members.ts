@@ -100,7 +100,10 @@ export class Members {
   }
 
   hasRoomForMail({ head, next }: Member): boolean {
-    return next - head < this.limits.mailPerMember && this.total('mail') < this.limits.mail
+    // Half is kept back in equal shares, so that a few full queues cannot shut out every other member.
+    const { mail, mailPerMember, members } = this.limits
+    const room = next - head < mail / 2 / members ? mail : mail / 2
+    return next - head < mailPerMember && this.total('mail') < room
   }
 
   enqueue(id: string, datagram: Buffer): void {
