@@ -14,7 +14,7 @@ import {
 import { hasSymbol, isRecord, isSessionError, MaepError } from '../wire/errors.js'
 import { isIdentifier } from '../wire/fields.js'
 import { frameTooLarge } from '../wire/frames.js'
-import { DAY, HOUR, MAX_FRAME_BYTES, MIB, SECOND } from '../wire/limits.js'
+import { DAY, HOUR, KIB, MAX_FRAME_BYTES, MIB, SECOND } from '../wire/limits.js'
 import { decodePayload, type AckPayload, type Payload } from '../wire/payload.js'
 import { parseStrictJson, type ProfileValue } from '../wire/strict-json.js'
 import { Answers, type AnswerParts } from './answers.js'
@@ -31,6 +31,8 @@ const FRAMES_PER_BATCH = 512
 const BYTES_PER_BATCH = 2 * MIB
 /** Letting a commit begin this often keeps the disk, the peer and this thread all busy, instead of each in its turn. */
 const FRAMES_PER_TURN = 12
+/** A frame of this size is a turn's work by itself. */
+const LARGE_FRAME_BYTES = 64 * KIB
 /** How long later messages wait behind one that was deferred, if its sender never brings it again. */
 const HOLD_MS = 10 * SECOND
 /** Ids that have no record on disk are kept in memory, so that a network's repeat is not taken for a broken session. */
@@ -85,7 +87,7 @@ export class Receiver {
     this.parts.runtime.run(() => void this.read(frame))
     this.bytes += frame.length
     if (++this.frames < FRAMES_PER_BATCH && this.bytes < BYTES_PER_BATCH) {
-      return this.frames % FRAMES_PER_TURN === 0 ? this.nextTurn() : undefined
+      return this.frames % FRAMES_PER_TURN === 0 || frame.length >= LARGE_FRAME_BYTES ? this.nextTurn() : undefined
     }
     this.frames = this.bytes = 0
     return this.nextCommit()
@@ -111,8 +113,10 @@ export class Receiver {
     await Promise.allSettled([this.parts.store.committed(), this.nextTurn()])
   }
 
+  /** Two turns, so that a commit which has become due in the first goes ahead of us. */
   private nextTurn(): Promise<void> {
-    return new Promise((resolve) => this.parts.runtime.clock.soon(resolve))
+    const { clock } = this.parts.runtime
+    return new Promise((resolve) => clock.soon(() => clock.soon(resolve)))
   }
 
   private read(frame: Uint8Array): boolean {

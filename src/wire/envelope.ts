@@ -1,5 +1,5 @@
 import { AEAD_OVERHEAD_BYTES, KEY_BYTES, SIGNATURE_BYTES } from '../crypto/sizes.js'
-import { toBase64url } from './base64url.js'
+import { asBuffer, toBase64url } from './base64url.js'
 import { MaepError } from './errors.js'
 import { Fields, formatTime, isIdentifier } from './fields.js'
 import { canonicalJson, quote, signingInput } from './jcs.js'
@@ -12,6 +12,8 @@ export type Kind = (typeof KINDS)[number]
 const VERSION = 2
 const SIGNATURE_PURPOSE = 'maep-envelope-v2'
 const FRAME_START = '{"ciphertext":"'
+/** A multiple of three whose text V8 keeps among its small strings. A large one takes fresh pages from the system. */
+const ENCODING_STEP_BYTES = 48 * 1024
 const NOT_CLEAR = ['ciphertext', 'sig']
 const USUAL_FIELDS = 10
 const HEADER_FIELDS = 3
@@ -87,13 +89,17 @@ export function clearFields(heading: Heading, { sessionId, header, prekey }: Ses
 
 export function encodeSealed(clear: string, ciphertext: Uint8Array, sign?: Sign): Buffer {
   // "ciphertext" sorts before every other field, so this is still the canonical form.
-  const encoded = toBase64url(ciphertext)
-  if (sign) return encodeSigned(`${FRAME_START}${encoded}",${clear.slice(1)}`, sign)
-  // Written in place: joining the strings first would copy a large body once more.
-  const quoteAt = FRAME_START.length + encoded.length
+  if (sign) return encodeSigned(`${FRAME_START}${toBase64url(ciphertext)}",${clear.slice(1)}`, sign)
+  const quoteAt = FRAME_START.length + Math.ceil((ciphertext.length * 4) / 3)
   const frame = Buffer.allocUnsafe(quoteAt + 1 + Buffer.byteLength(clear))
-  frame.write(FRAME_START, 0, 'latin1')
-  frame.write(encoded, FRAME_START.length, 'latin1')
+  let offset = frame.write(FRAME_START, 0, 'latin1')
+  for (let start = 0; start < ciphertext.length; start += ENCODING_STEP_BYTES) {
+    offset += frame.write(
+      asBuffer(ciphertext).toString('base64url', start, start + ENCODING_STEP_BYTES),
+      offset,
+      'latin1',
+    )
+  }
   frame.write(clear, quoteAt + 1)
   frame.write('",', quoteAt, 'latin1')
   return frame

@@ -15,7 +15,8 @@ export function isIdentifier(value: unknown): value is string {
 }
 
 /** Converting a time costs as much as encrypting a message, and the times of messages mostly share their second. */
-let lastSecond = { start: NaN, text: '' }
+let lastSecond = { start: 0, text: '1970-01-01T00:00:00.' }
+const MILLISECONDS = /\.\d{3}Z$/
 
 export function formatTime(milliseconds: number): string {
   const fraction = ((milliseconds % 1000) + 1000) % 1000
@@ -25,6 +26,8 @@ export function formatTime(milliseconds: number): string {
 }
 
 function parseTime(text: string): number | undefined {
+  const inLastSecond = text.length === 24 && text.startsWith(lastSecond.text) && MILLISECONDS.test(text)
+  if (inLastSecond) return lastSecond.start + Number(text.slice(20, 23))
   const milliseconds = RFC_3339.test(text) ? Date.parse(text) : NaN
   // Date.parse takes 30 February for 2 March, and an offset can carry a time beyond what four digits can write.
   const day = Number(text.slice(8, 10))
