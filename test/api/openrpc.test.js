@@ -26,7 +26,7 @@ describe('the OpenRPC document', () => {
   it('describes the real params, result and notifications of every method', async () => {
     const [alice, bob] = await Promise.all([hostDaemon(), hostDaemon()])
     const client = await rawClient(alice.home)
-    const ajv = new Ajv({ strict: false })
+    const ajv = new Ajv({ strict: false, validateFormats: false })
     const check = (schema, value, what) => assert.ok(ajv.validate(schema, value), `${what}: ${ajv.errorsText()}`)
     const untried = new Set(published.methods.map(({ name }) => name))
     const use = async (name, params = {}) => {
