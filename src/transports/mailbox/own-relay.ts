@@ -41,7 +41,7 @@ export interface OwnRelayParts {
 export class OwnRelay {
   readonly peerId: string
   /** Resolves when the first attempt has ended, well or badly. */
-  readonly firstAttempt = Promise.withResolvers<void>()
+  readonly firstAttempt: { promise: Promise<void>; resolve(): void } = Promise.withResolvers()
   standing?: Standing
   private trouble?: string
   private ready = false
