@@ -127,6 +127,9 @@ export class Outbox {
 
   /** Newest first. */
   async *list(before?: string): AsyncGenerator<Outgoing> {
+    // A scan sees only the disk, and would miss a receipt that `get` and the queue counts already show.
+    // A disk that refuses writes can still be listed.
+    await this.parts.store.committed().catch(() => {})
     for await (const [, entry] of this.entries.entries({ after: before, reverse: true })) yield entry
   }
 
