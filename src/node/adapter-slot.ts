@@ -107,8 +107,8 @@ export class AdapterSlot implements Transport {
     )
   }
 
-  /** A start that failed is tried again at the next need. */
-  private ready(): Promise<Transport> {
+  /** The adapter itself, started. A start that failed is tried again at the next need. */
+  ready(): Promise<Transport> {
     return (this.starting ??= this.launch().catch(async (error: unknown) => {
       if (messageOf(error) !== this.failure)
         this.host?.runtime.log.warn({ transport: this.name, details: messageOf(error) }, 'an adapter did not start')

@@ -1,7 +1,7 @@
 import { schemeOf } from '../contacts/contact.js'
 import type { Transport } from '../delivery/transport.js'
 import type { Store } from '../store/store.js'
-import type { CreateAdapter } from '../transports/adapter.js'
+import { enrolledAdapters, type CreateAdapter } from '../transports/adapter.js'
 import { MaepError } from '../wire/errors.js'
 import { AdapterSlot } from './adapter-slot.js'
 import { unknownKey } from './validation.js'
@@ -37,12 +37,13 @@ export function adapterSlots(
   }
   const builtIn = BUILT_IN.map((adapter) => {
     const own = (urls: string[]): string[] => urls.filter((url) => adapter.schemes.includes(schemeOf(url)))
-    const options = { store, listen: own(settings.listen), announce: own(settings.announce) }
+    const options = { store, settings, listen: own(settings.listen), announce: own(settings.announce) }
     const load = async (): Promise<Transport> =>
       ((await import(`../transports/${adapter.name}/adapter.js`)) as { createAdapter: CreateAdapter }).createAdapter(
         options,
       )
-    return new AdapterSlot({ ...adapter, hasNative: true, eager: options.listen.length > 0, load })
+    const eager = options.listen.length > 0 || enrolledAdapters(store).get(adapter.name) === true
+    return new AdapterSlot({ ...adapter, hasNative: true, eager, load })
   })
   return [...builtIn, ...thirdParty.map((transport) => AdapterSlot.around(transport))]
 }
