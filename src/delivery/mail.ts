@@ -1,14 +1,18 @@
 import type { AnyContact } from '../contacts/contact.js'
+import { speaksOnlyV1 } from '../contacts/versions.js'
 import { hmacSha512Half } from '../crypto/primitives.js'
 import { KEY_BYTES } from '../crypto/sizes.js'
+import type { Runtime } from '../runtime/runtime.js'
 import type { Plan, Schedule } from '../store/schedule.js'
 import type { Store } from '../store/store.js'
 import { Table } from '../store/table.js'
 import { MaepError } from '../wire/errors.js'
 import { DEFAULT_MESSAGE_TTL_SEC } from '../wire/limits.js'
 import { encodePayload } from '../wire/payload.js'
+import { writePush } from '../wire/push.js'
 import type { Delivery } from './delivery.js'
 import type { Inbox } from './inbox.js'
+import type { NativeMail } from './native-mail.js'
 import type { Outbox } from './outbox.js'
 import { expiryOf, type Outgoing } from './outgoing.js'
 
@@ -31,7 +35,15 @@ export class Mail {
   private readonly forget: Plan
 
   constructor(
-    private readonly parts: { store: Store; schedule: Schedule; delivery: Delivery; outbox: Outbox; inbox: Inbox },
+    private readonly parts: {
+      store: Store
+      schedule: Schedule
+      delivery: Delivery
+      outbox: Outbox
+      inbox: Inbox
+      nativeMail: NativeMail
+      runtime: Runtime
+    },
     private readonly retentionMs: number,
   ) {
     this.idempotent = new Table(parts.store, 'idempotency', { sealed: true })
@@ -49,6 +61,7 @@ export class Mail {
   send(contact: AnyContact, { body, topic, ttlSec = DEFAULT_MESSAGE_TTL_SEC, idempotencyKey }: Letter): Outgoing {
     const { delivery, outbox } = this.parts
     const plaintext = encodePayload({ kind: 'event', topic, body })
+    if (speaksOnlyV1(contact)) this.assertPushable(contact, topic, body)
     const draft = { to: contact.peerId, kind: 'event', lane: 'mail', ttlSec, plaintext } as const
     if (idempotencyKey === undefined) return delivery.send(draft)
 
@@ -68,5 +81,18 @@ export class Mail {
     this.idempotent.put(key, { content, msgId: entry.msgId })
     this.forget(`${key} ${entry.msgId}`, expiryOf(entry) + this.retentionMs)
     return entry
+  }
+
+  /** What v1 cannot carry is refused now, and not when the peer is next there. */
+  private assertPushable(contact: AnyContact, topic: string | undefined, body: unknown): void {
+    const { nativeMail, runtime } = this.parts
+    nativeMail.wayTo(contact)
+    const id = runtime.newId()
+    try {
+      writePush({ msgId: id, createdAt: runtime.now(), topic, body }, id)
+    } catch (thrown) {
+      const { symbol, details } = MaepError.from(thrown)
+      throw new MaepError(symbol, `${contact.name} speaks only MAEP v1, which cannot carry this message. ${details}`)
+    }
   }
 }

@@ -1,5 +1,7 @@
-import { schemeOf, type NativeContact } from '../contacts/contact.js'
+import { isNativeId, schemeOf, type AnyContact, type NativeContact } from '../contacts/contact.js'
 import type { Contacts } from '../contacts/contacts.js'
+import { nodeIdOf } from '../contacts/peer-id.js'
+import { speaksOnlyV1 } from '../contacts/versions.js'
 import { within } from '../runtime/deadline.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { Signal } from '../runtime/signal.js'
@@ -11,15 +13,24 @@ import { DAY, MAX_LABEL_CHARS, MAX_TTL_SEC, SECOND } from '../wire/limits.js'
 import { decodePayload, encodePayload } from '../wire/payload.js'
 import type { Inbox } from './inbox.js'
 import { tagOf } from './mail.js'
-import type { NativeHost, NativeMessage, NativeOutcome, NativePeer, NativeProtocol } from './native.js'
+import type { NativeHost, NativeMessage, NativeOutcome, NativePeer, NativeProtocol, NativeWay } from './native.js'
 import type { Outbox } from './outbox.js'
-import { expiryOf, queueName } from './outgoing.js'
+import { expiryOf, queueName, type AttemptOutcome, type Outgoing } from './outgoing.js'
 import type { Slot } from './queues.js'
 import { MIN_BACKOFF_MS, redialDelayMs } from './retry.js'
 import type { Transport } from './transport.js'
 
+/** The `via` of whatever goes to or comes from a contact that speaks only MAEP v1. */
+export const V1 = 'maep-v1'
+
 const DEDUPE_MS = MAX_TTL_SEC * SECOND + DAY
-const TEMPORARY = new Set(['ERR_UNREACHABLE', 'ERR_RATE_LIMITED', 'ERR_TIMEOUT', 'ERR_STORAGE'])
+/** The errors that are tried again, and what each says of a message that had left. */
+const TEMPORARY: Partial<Record<string, AttemptOutcome>> = {
+  ERR_UNREACHABLE: 'link_lost',
+  ERR_RATE_LIMITED: 'deferred',
+  ERR_TIMEOUT: 'timeout',
+  ERR_STORAGE: 'link_lost',
+}
 const NATIVE_SECURITY = new Set(['static-key', 'transport', 'shared-secret', 'none'])
 
 interface NativeMailParts {
@@ -29,10 +40,12 @@ interface NativeMailParts {
   outbox: Outbox
   inbox: Inbox
   transports: readonly Transport[]
+  /** Absent if v1 is turned off. */
+  v1?: NativeWay['protocol']
   runtime: Runtime
 }
 
-/** Messages to and from contacts that speak only an adapter's protocol, through the same outbox and inbox. */
+/** Messages to and from contacts that speak only an adapter's protocol or MAEP v1, through the same outbox and inbox. */
 export class NativeMail {
   /** The peers whose queues are being worked off. The signal fires when one gains a message or loses one. */
   private readonly working = new Map<string, Signal>()
@@ -54,6 +67,25 @@ export class NativeMail {
     throw new MaepError(
       'ERR_UNSUPPORTED_PROTOCOL',
       `No adapter knows ${JSON.stringify(url)}. A URL starts with one of ${known}.`,
+    )
+  }
+
+  /** Whether this peer's queue is worked off here, and not by a route. */
+  carries(peerId: string): boolean {
+    return isNativeId(peerId) || speaksOnlyV1(this.parts.contacts.get(peerId))
+  }
+
+  /** For a contact that `carries` is true of. */
+  wayTo(contact: AnyContact): NativeWay {
+    if ('url' in contact) {
+      const { name, native } = this.adapterFor(contact.url)
+      return { via: name, protocol: native, peer: this.peerOf(contact) }
+    }
+    const { peerId, name } = contact
+    if (this.parts.v1) return { via: V1, protocol: this.parts.v1, peer: { id: peerId, url: nodeIdOf(peerId) } }
+    throw new MaepError(
+      'ERR_UNSUPPORTED_PROTOCOL',
+      `${name} speaks only MAEP v1, which is turned off here. To talk to it, run "maepd config set maep_v1 true" and restart.`,
     )
   }
 
@@ -81,7 +113,7 @@ export class NativeMail {
     }
   }
 
-  /** There is something in this peer's queue. */
+  /** There is something in this peer's queue, or news of the peer. */
   pump(peerId: string): void {
     const nudged = this.working.get(peerId)
     if (nudged) return nudged.emit()
@@ -109,28 +141,32 @@ export class NativeMail {
   }
 
   private async workOff(peerId: string, nudged: Signal): Promise<void> {
-    const { store, runtime } = this.parts
+    const { store } = this.parts
     try {
-      for (let failures = 0; ;) {
+      for (let failures = 0; this.carries(peerId);) {
         const slot = this.oldest(peerId)
         if (!slot) return
         // Disk before wire.
         await store.committed()
-        failures = (await this.attempt(peerId, slot, nudged)) ? 0 : failures + 1
-        if (failures === 0) continue
-        await runtime.sleep(MIN_BACKOFF_MS / 2)
-        await this.restUnlessNudged(runtime.jitter(redialDelayMs(failures)), nudged)
+        // From before the attempt, so that news which comes during it is not missed.
+        const nudge = Promise.withResolvers<void>()
+        const unwatch = nudged.on(nudge.resolve)
+        const error = await this.attempt(peerId, slot, nudged)
+        failures = error ? failures + 1 : 0
+        if (error) await this.rest(error, failures, nudge.promise)
+        unwatch()
       }
     } finally {
       this.working.delete(peerId)
     }
   }
 
-  private async restUnlessNudged(delayMs: number, nudged: Signal): Promise<void> {
-    const nudge = Promise.withResolvers<void>()
-    const unwatch = nudged.on(nudge.resolve)
-    await this.parts.runtime.atMost(delayMs, nudge.promise)
-    unwatch()
+  private async rest({ data }: MaepError, failures: number, nudge: Promise<void>): Promise<void> {
+    const { runtime } = this.parts
+    const asked = data.retry_after_ms
+    await runtime.sleep(MIN_BACKOFF_MS / 2)
+    const isUsable = typeof asked === 'number' && asked >= 0 && asked <= redialDelayMs(Infinity)
+    await runtime.atMost(isUsable ? asked : runtime.jitter(redialDelayMs(failures)), nudge)
   }
 
   private oldest(peerId: string): Slot | undefined {
@@ -145,39 +181,65 @@ export class NativeMail {
     return undefined
   }
 
-  /** Gives whether the message has left the queue. */
-  private async attempt(peerId: string, { msgId, plaintext }: Slot, nudged: Signal): Promise<boolean> {
-    const { contacts, outbox, runtime } = this.parts
+  /** Gives the error that keeps the message in the queue, if one does. */
+  private async attempt(peerId: string, { msgId, plaintext }: Slot, nudged: Signal): Promise<MaepError | undefined> {
+    const { store, contacts, outbox, runtime } = this.parts
     const entry = outbox.pending(msgId)
-    if (!entry) return true
-    const contact = contacts.activeNative(peerId)
+    if (!entry || !this.carries(peerId)) return undefined
+    const contact = contacts.activeNative(peerId) ?? contacts.active(peerId)
     if (!contact) outbox.fail(msgId, new MaepError('ERR_UNKNOWN_PEER', 'The contact was revoked or removed.'))
     else if (expiryOf(entry) <= runtime.now()) outbox.expire(msgId)
-    if (!contact || !outbox.pending(msgId)) return true
+    if (!contact || !outbox.pending(msgId)) return undefined
 
+    const isWanted = (): boolean => outbox.pending(msgId) !== undefined && this.carries(peerId)
     const abandon = new AbortController()
     const unwatch = nudged.on(
-      () => outbox.pending(msgId) ?? abandon.abort(new MaepError('ERR_CANCELLED', 'The message is no longer wanted.')),
+      () => isWanted() || abandon.abort(new MaepError('ERR_CANCELLED', 'The message is no longer wanted.')),
     )
-    let via = schemeOf(contact.url)
+    let via = 'url' in contact ? schemeOf(contact.url) : V1
+    let hasLeft = false
+    const leaving = (): Promise<void> => {
+      const pending = outbox.pending(msgId)
+      if (pending && !hasLeft && !abandon.signal.aborted) outbox.markSent(pending, via)
+      hasLeft = true
+      return store.committed()
+    }
     try {
-      const adapter = this.adapterFor(contact.url)
-      via = adapter.name
+      const way = this.wayTo(contact)
+      via = way.via
       const { topic, body } = decodePayload('event', plaintext)
       const send = (signal: AbortSignal): Promise<NativeOutcome> =>
-        adapter.native.send(this.peerOf(contact), { msgId, topic, body }, signal)
+        way.protocol.send(way.peer, { msgId, topic, body, createdAt: entry.createdAt, leaving }, signal)
       const outcome = await within(runtime, expiryOf(entry) - runtime.now(), send, { signal: abandon.signal }).finally(
         unwatch,
       )
-      outbox.markHandedOver(msgId, via, outcome)
+      if (hasLeft && outcome === 'delivered') outbox.markDelivered(msgId, peerId)
+      else outbox.markHandedOver(msgId, via, outcome)
+      return undefined
     } catch (thrown) {
       unwatch()
       runtime.signal.throwIfAborted()
       const error = MaepError.from(thrown, 'ERR_UNREACHABLE')
-      const setback = { at: runtime.now(), via, outcome: 'unreachable' as const, details: error.details }
-      if (TEMPORARY.has(error.symbol)) outbox.queues.noteSetback(queueName(peerId, 'mail'), setback, 0)
-      else outbox.fail(msgId, error)
+      if (isWanted()) this.noteFailure(entry, via, error, hasLeft)
+      return isWanted() ? error : undefined
     }
-    return !outbox.pending(msgId)
+  }
+
+  private noteFailure({ msgId, to, seq }: Outgoing, via: string, error: MaepError, hasLeft: boolean): void {
+    const { outbox, runtime } = this.parts
+    const { symbol, details } = error
+    const outcome = TEMPORARY[symbol]
+    if (hasLeft) outbox.markOutcome(msgId, { outcome: outcome ?? 'refused', details })
+    if (!outcome) return outbox.fail(msgId, error)
+    // A message that has left has the outcome on its own attempt, and the setback is for those behind it.
+    const setback = { at: runtime.now(), via, details }
+    const queue = queueName(to, 'mail')
+    if (hasLeft) outbox.queues.noteSetback(queue, { ...setback, outcome }, seq + 1)
+    else
+      outbox.queues.noteSetback(
+        queue,
+        { ...setback, outcome: 'retry_after_ms' in error.data ? outcome : 'unreachable' },
+        0,
+      )
   }
 }

@@ -13,25 +13,41 @@ export interface NativePeer {
 /** The most that a protocol can tell of a message: it is on the peer's disk, with a third party, or merely written out. */
 export type NativeOutcome = 'delivered' | 'stored' | 'sent'
 
+export interface NativeLetter {
+  msgId: string
+  topic?: string
+  body: unknown
+  /** When the node accepted it, in milliseconds since the epoch. */
+  createdAt: number
+  /** An adapter may await this just before the message leaves. Its receipt then says `sent` until the answer comes. */
+  leaving: () => Promise<void>
+}
+
 /**
  * An ERR_UNREACHABLE, ERR_RATE_LIMITED or ERR_TIMEOUT from `send`, or any error that is no MaepError, is tried again
- * until the TTL. Any other MaepError fails the message at once.
+ * until the TTL: after `data.retry_after_ms` if it has that, and else after a backoff. Any other MaepError fails the
+ * message at once.
  */
 export interface NativeProtocol {
   /** Gives the URL as it should be kept, or throws a MaepError that says what is wrong with it or with the secret. */
   check(url: string, secret: Buffer | undefined): string | Promise<string>
   /** Messages to one peer are sent one at a time, in order. `signal` aborts at the TTL, or when the node stops. */
-  send(
-    peer: NativePeer,
-    message: { msgId: string; topic?: string; body: unknown },
-    signal: AbortSignal,
-  ): Promise<NativeOutcome>
+  send(peer: NativePeer, message: NativeLetter, signal: AbortSignal): Promise<NativeOutcome>
   /** It is not tried again. `signal` aborts at the time-out, on cancellation, or when the node stops. */
   call?(
     peer: NativePeer,
     request: { method: string; params: unknown; timeoutMs: number },
     signal: AbortSignal,
   ): Promise<unknown>
+  /** For `maepd doctor`: says in a sentence what shows that the peer is there, or throws why not. It delivers nothing. */
+  probe?(peer: NativePeer, signal: AbortSignal): Promise<string>
+}
+
+/** How to talk to one contact that does not speak MAEP v2. */
+export interface NativeWay {
+  readonly via: string
+  readonly protocol: Omit<NativeProtocol, 'check'>
+  readonly peer: NativePeer
 }
 
 export interface NativeMessage {

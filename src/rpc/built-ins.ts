@@ -1,6 +1,6 @@
 import type { Contact } from '../contacts/contact.js'
 import type { Greeter } from '../delivery/greeter.js'
-import type { Inbox } from '../delivery/inbox.js'
+import type { Arrival, Inbox } from '../delivery/inbox.js'
 import { tagOf } from '../delivery/mail.js'
 import { RateLimit } from '../runtime/rate-limit.js'
 import type { Runtime } from '../runtime/runtime.js'
@@ -8,19 +8,15 @@ import type { Plan, Schedule } from '../store/schedule.js'
 import type { Store } from '../store/store.js'
 import { Table } from '../store/table.js'
 import { MaepError } from '../wire/errors.js'
-import { Fields, formatTime } from '../wire/fields.js'
+import { formatTime } from '../wire/fields.js'
 import { PROTOCOL_VERSION } from '../wire/hello.js'
-import { DAY, KIB, MINUTE } from '../wire/limits.js'
+import { DAY, MINUTE } from '../wire/limits.js'
 import { encodePayload } from '../wire/payload.js'
-import { parseStrictJson, type ProfileObject } from '../wire/strict-json.js'
+import { PUSH_METHOD, PUSHES_PER_MINUTE, readPush, type Push } from '../wire/push.js'
 import type { Handlers } from './handlers.js'
 
-// The rules of agent.data.push are those of MAEP v1.
-const MAX_PUSH_BYTES = 128 * KIB
-const PUSHES_PER_PEER = { burst: 120, refillMs: MINUTE / 120 }
+const PUSHES_PER_PEER = { burst: PUSHES_PER_MINUTE, refillMs: MINUTE / PUSHES_PER_MINUTE }
 const PUSH_DEDUPE_MS = 7 * DAY
-const DIALOGUE_TOPICS = ['chat.message', 'dm.checkin.v1', 'dm.reply.v1', 'share.proactive.v1']
-const UUID_V7 = /^[0-9a-f]{8}-[0-9a-f]{4}-7[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}$/i
 
 export interface BuiltInCall {
   contact: Contact
@@ -52,8 +48,18 @@ export class BuiltIns {
     this.methods = new Map<string, (call: BuiltInCall) => unknown>([
       ['agent.ping', () => ({ ok: true, ts: formatTime(parts.runtime.now()) })],
       ['agent.capabilities.get', ({ contact }) => this.capabilities(contact)],
-      ['agent.data.push', (call) => this.push(call)],
+      [PUSH_METHOD, (call) => this.push(call)],
     ])
+  }
+
+  /** Both versions share one record of pushes, so a contact that moves up can still repeat one. */
+  acceptPush({ topic, idempotencyKey, body }: Push, arrival: Omit<Arrival, 'plaintext'>): object {
+    const key = `${arrival.from}/${tagOf(JSON.stringify([topic, idempotencyKey]))}`
+    if (this.pushed.get(key)) return { accepted: true, deduped: true }
+    this.parts.inbox.add({ ...arrival, plaintext: encodePayload({ kind: 'event', topic, body }) })
+    this.pushed.put(key, 1)
+    this.forgetPush(key, this.parts.runtime.now() + PUSH_DEDUPE_MS)
+    return { accepted: true, deduped: false }
   }
 
   private capabilities(contact: Contact): object {
@@ -67,36 +73,7 @@ export class BuiltIns {
 
   private push({ contact: { peerId }, params, msgId, via }: BuiltInCall): object {
     if (!this.pushRate.take(peerId))
-      throw new MaepError('ERR_RATE_LIMITED', 'At most 120 pushes a minute are accepted.')
-    const { topic, idempotencyKey, body } = readPush(params)
-    const key = `${peerId}/${tagOf(JSON.stringify([topic, idempotencyKey]))}`
-    if (this.pushed.get(key)) return { accepted: true, deduped: true }
-    const plaintext = encodePayload({ kind: 'event', topic, body })
-    this.parts.inbox.add({ msgId, from: peerId, via, security: 'ratchet', plaintext })
-    this.pushed.put(key, 1)
-    this.forgetPush(key, this.parts.runtime.now() + PUSH_DEDUPE_MS)
-    return { accepted: true, deduped: false }
+      throw new MaepError('ERR_RATE_LIMITED', `At most ${PUSHES_PER_MINUTE} pushes a minute are accepted.`)
+    return this.acceptPush(readPush(params), { msgId, from: peerId, via, security: 'ratchet' })
   }
-}
-
-function readPush(params: unknown): { topic: string; idempotencyKey: string; body: ProfileObject } {
-  const fields = new Fields(params, 'params')
-  const topic = fields.text('topic')
-  const idempotencyKey = fields.text('idempotency_key')
-  if (!/^application\/json/i.test(fields.text('content_type'))) fields.refuse('content_type', 'application/json')
-  const bytes = fields.bytes('payload_base64')
-  if (bytes.length > MAX_PUSH_BYTES) {
-    throw new MaepError(
-      'ERR_PAYLOAD_TOO_LARGE',
-      `The payload is ${bytes.length} bytes and the limit is ${MAX_PUSH_BYTES}.`,
-    )
-  }
-  const payload = new Fields(parseStrictJson(bytes), 'payload')
-  payload.text('message_id')
-  payload.text('text', MAX_PUSH_BYTES)
-  payload.time('sent_at')
-  if (payload.has('session_id') || DIALOGUE_TOPICS.includes(topic)) {
-    if (!UUID_V7.test(payload.text('session_id'))) payload.refuse('session_id', 'a UUIDv7')
-  }
-  return { topic, idempotencyKey, body: payload.source }
 }

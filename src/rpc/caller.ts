@@ -1,5 +1,6 @@
 import type { Contact } from '../contacts/contact.js'
 import type { Contacts } from '../contacts/contacts.js'
+import { speaksOnlyV1 } from '../contacts/versions.js'
 import type { Delivery } from '../delivery/delivery.js'
 import { tagOf } from '../delivery/mail.js'
 import type { Outbox } from '../delivery/outbox.js'
@@ -9,6 +10,7 @@ import type { Store } from '../store/store.js'
 import { MaepError } from '../wire/errors.js'
 import { DEFAULT_CALL_TTL_SEC, SECOND } from '../wire/limits.js'
 import { encodePayload, type Outcome, type ResponsePayload } from '../wire/payload.js'
+import type { NativeCalls } from './native-calls.js'
 
 /** The notification that asks a callee to stop working on a request. */
 export const CANCEL_METHOD = 'rpc.cancel'
@@ -37,7 +39,14 @@ export class Caller {
   private readonly keyed = new Map<string, Set<string>>()
 
   constructor(
-    private readonly parts: { store: Store; contacts: Contacts; delivery: Delivery; outbox: Outbox; runtime: Runtime },
+    private readonly parts: {
+      store: Store
+      contacts: Contacts
+      delivery: Delivery
+      outbox: Outbox
+      nativeCalls: NativeCalls
+      runtime: Runtime
+    },
   ) {
     const { contacts, delivery, outbox, runtime } = parts
     delivery.consume('rpc_response', ({ contact, payload }) => this.onResponse(contact.peerId, payload))
@@ -47,6 +56,7 @@ export class Caller {
   }
 
   call(contact: Contact, method: string, params: unknown, options: CallOptions = {}): Promise<unknown> {
+    if (speaksOnlyV1(contact)) return this.callInV1(contact, method, params, options)
     const { store, delivery, runtime } = this.parts
     const { timeoutMs = DEFAULT_CALL_TTL_SEC * SECOND, signal, idempotencyKey } = options
     return new Promise((resolve, reject) => {
@@ -79,6 +89,20 @@ export class Caller {
       })
       store.committed().catch((error: MaepError) => this.settle(msgId, { error }))
     })
+  }
+
+  /** If the contact turns out to speak v2 by now, the call goes that way in the time that is left. */
+  private async callInV1(contact: Contact, method: string, params: unknown, options: CallOptions): Promise<unknown> {
+    const { contacts, nativeCalls, runtime } = this.parts
+    const deadline = runtime.now() + (options.timeoutMs ?? DEFAULT_CALL_TTL_SEC * SECOND)
+    try {
+      return await nativeCalls.call(contact, method, params, options)
+    } catch (error) {
+      const current = contacts.active(contact.peerId)
+      const timeoutMs = deadline - runtime.now()
+      if (!current || speaksOnlyV1(current) || timeoutMs <= 0) throw error
+      return this.call(current, method, params, { ...options, timeoutMs })
+    }
   }
 
   private wait(msgId: string, waiter: Waiter): void {

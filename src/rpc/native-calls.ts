@@ -1,4 +1,4 @@
-import type { NativeContact } from '../contacts/contact.js'
+import type { AnyContact, NativeContact } from '../contacts/contact.js'
 import type { NativeMail } from '../delivery/native-mail.js'
 import type { NativeHost } from '../delivery/native.js'
 import type { Transport } from '../delivery/transport.js'
@@ -13,17 +13,17 @@ import { notAllowed, type Handlers } from './handlers.js'
 /** Calls from one native contact that may run or wait at once. */
 const MAX_OPEN_CALLS = 1024
 
-/** Calls to and from contacts that speak only an adapter's protocol. No such protocol can resume one, so none is stored. */
+/** Calls to and from contacts that speak only an adapter's protocol or MAEP v1. No such protocol can resume one, so none is stored. */
 export class NativeCalls {
   private readonly open = new Map<string, number>()
 
   constructor(private readonly parts: { nativeMail: NativeMail; handlers: Handlers; runtime: Runtime }) {}
 
-  async call(contact: NativeContact, method: string, params: unknown, options: CallOptions): Promise<unknown> {
+  async call(contact: AnyContact, method: string, params: unknown, options: CallOptions): Promise<unknown> {
     const { nativeMail, runtime } = this.parts
     const { timeoutMs = DEFAULT_CALL_TTL_SEC * SECOND, signal, idempotencyKey } = options
-    const { name, native } = nativeMail.adapterFor(contact.url)
-    const call = native.call?.bind(native)
+    const { via: name, protocol, peer } = nativeMail.wayTo(contact)
+    const call = protocol.call?.bind(protocol)
     if (!call)
       throw new MaepError('ERR_UNSUPPORTED_PROTOCOL', `${name} has no calls. Send ${contact.name} a message instead.`)
     if (idempotencyKey !== undefined)
@@ -31,12 +31,10 @@ export class NativeCalls {
     if (params !== undefined) assertJson(params)
     const tooLate = new MaepError('ERR_TIMEOUT', `${contact.name} did not answer within ${timeoutMs / SECOND} s.`)
     try {
-      return await within(
-        runtime,
-        timeoutMs,
-        (stop) => call(nativeMail.peerOf(contact), { method, params, timeoutMs }, stop),
-        { signal, tooLate },
-      )
+      return await within(runtime, timeoutMs, (stop) => call(peer, { method, params, timeoutMs }, stop), {
+        signal,
+        tooLate,
+      })
     } catch (error) {
       throw signal?.aborted ? signal.reason : MaepError.from(error, 'ERR_UNREACHABLE')
     }
