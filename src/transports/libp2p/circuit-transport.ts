@@ -1,12 +1,8 @@
 import type { Reachability } from '../../contacts/card.js'
 import type { Destination, Greeting, Transport, TransportHost } from '../../delivery/transport.js'
 import { MaepError, messageOf } from '../../wire/errors.js'
-import { SECOND } from '../../wire/limits.js'
-import { isCircuit, relayOf } from './addresses.js'
+import { isCircuit } from './addresses.js'
 import type { PeerNetwork } from './peer-network.js'
-
-/** The way has two legs, and a handshake over both. */
-const CIRCUIT_TIMEOUT_MS = 6 * SECOND
 
 /** Connections through a relay (Circuit Relay v2). Noise still runs from end to end, so the relay reads nothing. */
 export class CircuitTransport implements Transport {
@@ -39,8 +35,7 @@ export class CircuitTransport implements Transport {
     const reasons = []
     for (const address of peer.addresses.filter(isCircuit)) {
       try {
-        await this.peers.connectToRelay([relayOf(address)])
-        return await this.peers.running.protocols.greet(await this.peers.dial([address], CIRCUIT_TIMEOUT_MS), greeting)
+        return await this.peers.running.protocols.greet(await this.peers.dialCircuit(address), greeting)
       } catch (error) {
         if (error instanceof MaepError && error.symbol !== 'ERR_UNREACHABLE') throw error
         reasons.push(messageOf(error))

@@ -1,11 +1,15 @@
 import type { Connection } from '@libp2p/interface'
 import { peerIdFromString } from '@libp2p/peer-id'
 import type { TransportHost } from '../../delivery/transport.js'
+import { SECOND } from '../../wire/limits.js'
 import { Addons } from './addons.js'
-import { peerOf } from './addresses.js'
+import { peerOf, relayOf } from './addresses.js'
 import { dialFirst } from './dial.js'
 import { MaepProtocols } from './maep-protocols.js'
 import { createNetwork, type Network } from './network.js'
+
+/** The way has two legs, and a handshake over both. */
+const CIRCUIT_TIMEOUT_MS = 6 * SECOND
 
 interface Running {
   network: Network
@@ -57,6 +61,11 @@ export class PeerNetwork {
     const { network, addons, host } = this.running
     await addons.prepareFor(addresses)
     return dialFirst(network, host.runtime, addresses, timeoutMs)
+  }
+
+  async dialCircuit(address: string): Promise<Connection> {
+    await this.connectToRelay([relayOf(address)])
+    return this.dial([address], CIRCUIT_TIMEOUT_MS)
   }
 
   /** One connection to a relay carries everything: its session, its reservation and every circuit. */
