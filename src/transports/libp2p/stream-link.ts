@@ -1,5 +1,5 @@
 import type { Stream } from '@libp2p/interface'
-import type { Admission, Link, LinkSink } from '../../delivery/transport.js'
+import type { Admission, Link, LinkSink, Pace } from '../../delivery/transport.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { MaepError } from '../../wire/errors.js'
 import { decodeFrames, encodeFrames } from '../../wire/frames.js'
@@ -21,6 +21,7 @@ export class StreamLink implements Link {
     private readonly stream: Stream,
     admission: Admission,
     private readonly runtime: Runtime,
+    readonly pace?: Pace,
   ) {
     batchWindowUpdates(stream)
     this.ended = this.closing.promise.then(() => hangUp(stream))
