@@ -34,6 +34,11 @@ export function schemeOf(url: string): string {
   return url.slice(0, Math.max(0, url.indexOf(':'))).toLowerCase()
 }
 
+/** A URL such as `cc4me:bob` names a peer, not a place. It has one contact at most, and can stand for that. */
+export function isHandle(url: string): boolean {
+  return /^[a-z][a-z0-9+.-]*:[^/]/i.test(url)
+}
+
 export function identityKeyOf(contact: Contact): Buffer {
   return Buffer.from(contact.card.identityKey, 'base64url')
 }

@@ -8,6 +8,7 @@ import type { Card } from './card.js'
 import {
   blockOn,
   identityKeyOf,
+  isHandle,
   isNativeId,
   schemeOf,
   type AnyContact,
@@ -34,6 +35,7 @@ export class Contacts {
   private readonly byPeerId: Table<Contact>
   private readonly nativeById: Table<NativeContact & { secret?: string }>
   private readonly byName: Table<string>
+  private readonly byHandle: Table<string>
   private readonly byUuid: Table<string>
   private readonly total: Table<number>
 
@@ -46,6 +48,7 @@ export class Contacts {
     this.byPeerId = new Table(store, 'contact', { cache: 2048 })
     this.nativeById = new Table(store, 'native-contact', { sealed: true, cache: 1024 })
     this.byName = new Table(store, 'contact-name', { cache: 2048 })
+    this.byHandle = new Table(store, 'contact-handle', { cache: 1024 })
     this.byUuid = new Table(store, 'contact-uuid')
     this.total = new Table(store, 'contact-count', { cache: 1 })
   }
@@ -79,19 +82,28 @@ export class Contacts {
     return secret === undefined ? undefined : Buffer.from(secret, 'base64')
   }
 
-  /** By name, peer id or node id. */
+  /** By name, peer id, node id or handle. */
   find(peer: string): AnyContact | undefined {
     const text = peer.trim()
     if (text.startsWith(NODE_ID_PREFIX)) return this.get(text.slice(NODE_ID_PREFIX.length))
-    return this.any(this.byName.get(text.normalize()) ?? text)
+    return this.any(this.byName.get(text.normalize()) ?? text) ?? this.withHandle(text)
+  }
+
+  withHandle(url: string): NativeContact | undefined {
+    const peerId = isHandle(url) ? this.byHandle.get(url) : undefined
+    return peerId === undefined ? undefined : this.nativeById.get(peerId)
   }
 
   resolve(peer: string): AnyContact {
     const contact = this.find(peer)
     if (contact) return contact
+    const cure =
+      isHandle(peer) && !peer.startsWith(NODE_ID_PREFIX)
+        ? 'add it with "maepd contacts add"'
+        : 'pair with "maepd invite"'
     throw new MaepError(
       'ERR_UNKNOWN_PEER',
-      `No contact is called ${JSON.stringify(peer)}. See "maepd contacts list", or pair with "maepd invite".`,
+      `No contact is called ${JSON.stringify(peer)}. See "maepd contacts list", or ${cure}.`,
     )
   }
 
@@ -153,6 +165,8 @@ export class Contacts {
 
   /** Adds a peer that speaks only an adapter's protocol. The adapter has checked the URL and the secret. */
   addNative(url: string, name: string, secret: Buffer | undefined): NativeContact {
+    const known = this.withHandle(url)
+    if (known) return known.name === name ? known : (this.rename(known, name) as NativeContact)
     this.assertNameFree(name)
     const peerId = `${schemeOf(url)}:${this.runtime.random(8).toString('hex')}`
     const contact = {
@@ -165,6 +179,7 @@ export class Contacts {
     }
     this.total.put('', this.count + 1)
     this.byName.put(contact.name, peerId)
+    if (isHandle(url)) this.byHandle.put(url, peerId)
     this.audit.record('contact.added', peerId, contact.name)
     this.admitted.emit()
     return this.save(contact)
@@ -229,8 +244,10 @@ export class Contacts {
   remove(contact: AnyContact): void {
     this.total.put('', this.count - 1)
     this.byName.delete(contact.name)
-    if ('url' in contact) this.nativeById.delete(contact.peerId)
-    else {
+    if ('url' in contact) {
+      this.nativeById.delete(contact.peerId)
+      if (isHandle(contact.url)) this.byHandle.delete(contact.url)
+    } else {
       this.byPeerId.delete(contact.peerId)
       this.byUuid.delete(contact.card.nodeUuid)
     }
