@@ -18,6 +18,7 @@ import {
 } from './contact.js'
 import { assertName } from './names.js'
 import { fingerprintOf, NODE_ID_PREFIX } from './peer-id.js'
+import { isV1Card, speaksOnlyV1 } from './versions.js'
 
 /** A smaller change in a clock offset is the network's doing, and not worth a write. */
 const CLOCK_NOISE_MS = 2000
@@ -27,6 +28,8 @@ export class Contacts {
   readonly cardAccepted = new Signal<[Contact]>()
   /** Its new card has other ways to reach it. */
   readonly moved = new Signal<[peerId: string]>()
+  /** A contact that spoke only v1 has offered v2, or has followed that offer with a card. */
+  readonly movedUp = new Signal<[peerId: string]>()
   /** Traffic with the peer must end now: it was revoked or removed, or is in conflict. */
   readonly blocked = new Signal<[peerId: string, reason: MaepError]>()
   readonly removed = new Signal<[AnyContact]>()
@@ -149,6 +152,7 @@ export class Contacts {
     const known = this.get(peerId)
     const block = known && blockOn(known)
     if (block) throw block
+    if (known) this.refuseDowngrade(known, card)
     const name = (options.name ?? known?.name ?? this.freeName(peerId)).normalize()
     this.assertNameFree(name, peerId)
 
@@ -189,6 +193,7 @@ export class Contacts {
   refresh(contact: Contact, card: Card): void {
     if (card.peerId !== contact.peerId) throw new MaepError('ERR_PEER_ID_MISMATCH', "The card is not its sender's.")
     if (card.nodeUuid !== contact.card.nodeUuid) throw this.conflict(contact, card)
+    this.refuseDowngrade(contact, card)
     this.acceptCard(contact, card)
   }
 
@@ -204,6 +209,7 @@ export class Contacts {
   noteOfferedProtocol(contact: Contact, version: number): void {
     const before = contact.offeredProtocol ?? 0
     if (version > before) this.save({ ...contact, offeredProtocol: version })
+    if (speaksOnlyV1(contact) && version > 1) this.movedUp.emit(contact.peerId)
     if (version < before)
       this.audit.alert('protocol.downgrade', contact.peerId, `It offered v${before}, and now v${version}.`)
   }
@@ -264,9 +270,19 @@ export class Contacts {
     if (card.issuedAt < contact.card.issuedAt) return contact
     const updated = this.save({ ...contact, card })
     this.cardAccepted.emit(updated)
+    if (isV1Card(contact.card) && !isV1Card(card)) this.movedUp.emit(contact.peerId)
     const ways = ({ addresses, mailboxes, routes }: Card): string => JSON.stringify([addresses, mailboxes, routes])
     if (ways(card) !== ways(contact.card)) this.moved.emit(contact.peerId)
     return updated
+  }
+
+  private refuseDowngrade(contact: Contact, card: Card): void {
+    if (!isV1Card(card) || isV1Card(contact.card) || card.issuedAt < contact.card.issuedAt) return
+    this.audit.alert('protocol.downgrade', contact.peerId, 'Its card offered v2, and a new one offers only v1.')
+    throw new MaepError(
+      'ERR_UNSUPPORTED_PROTOCOL',
+      `${contact.name} has offered MAEP v2, and this card offers only v1. If its owner has really gone back, remove the contact first.`,
+    )
   }
 
   private conflict(contact: Contact, card: Card): MaepError {

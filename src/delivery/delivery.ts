@@ -1,5 +1,6 @@
-import { blockOn, isNativeId, type Contact } from '../contacts/contact.js'
+import { blockOn, type Contact } from '../contacts/contact.js'
 import type { InviteToken } from '../contacts/invite-token.js'
+import { isV1Card, speaksOnlyV1 } from '../contacts/versions.js'
 import { RateLimit } from '../runtime/rate-limit.js'
 import { Signal } from '../runtime/signal.js'
 import type { Prekeys } from '../sessions/prekeys.js'
@@ -76,14 +77,20 @@ export class Delivery {
       refusalRate: new RateLimit(runtime, REFUSALS_PER_PEER),
       destinationOf: destination,
       routeTo: (peerId) => this.route(peerId),
-      consume: (incoming) => this.consumers.get(incoming.payload.kind)?.(incoming as Incoming<never>),
+      consume: (incoming) => {
+        const { peerId, card } = incoming.contact
+        // It has begun a session, so what waited for its prekeys can go.
+        if (isV1Card(card)) store.afterCommit(() => this.routes.get(peerId)?.pump())
+        this.consumers.get(incoming.payload.kind)?.(incoming as Incoming<never>)
+      },
       inboxRefusal: (from, bytes) => inbox.refusal(from, bytes),
       onAck: (peerId, msgIds) => msgIds.forEach((msgId) => outbox.markDelivered(msgId, peerId)),
       onRefusal: (contact, refusal, channel) => this.route(contact.peerId).refused(contact, refusal, channel),
     })
     outbox.finished.on((entry) => this.routes.get(entry.to)?.finished(entry))
     contacts.blocked.on((peerId, reason) => this.cutOff(peerId, reason))
-    contacts.moved.on((peerId) => store.afterCommit(() => this.routes.get(peerId)?.moved()))
+    contacts.moved.on((peerId) => store.afterCommit(() => this.moved(peerId)))
+    contacts.movedUp.on((peerId) => store.afterCommit(() => this.movedUp(peerId)))
     store.rolledBack.on(() => this.routes.forEach((route) => route.reset()))
     store.recovered.on(() => runtime.run(() => this.resume()))
   }
@@ -129,7 +136,7 @@ export class Delivery {
       )
     }
     const entry = this.parts.outbox.add(draft)
-    if (isNativeId(to)) this.parts.nativeMail.pump(to)
+    if (this.parts.nativeMail.carries(to)) this.parts.nativeMail.pump(to)
     else {
       const route = this.route(to)
       route.dialer.hurry()
@@ -179,7 +186,7 @@ export class Delivery {
       const contact = contacts.any(peerId)
       const block = contact ? blockOn(contact) : new MaepError('ERR_UNKNOWN_PEER', 'The contact was removed.')
       if (block) await this.failAll(peerId, block)
-      else if (isNativeId(peerId)) this.parts.nativeMail.pump(peerId)
+      else if (this.parts.nativeMail.carries(peerId)) this.parts.nativeMail.pump(peerId)
       else {
         this.route(peerId).pump()
         await this.parts.runtime.sleep(GREETING_INTERVAL_MS)
@@ -190,10 +197,21 @@ export class Delivery {
   /** Contacts may have messages waiting for us, and would otherwise find us only at their next probe. */
   private async greetContacts(): Promise<void> {
     for await (const contact of this.parts.contacts.all()) {
-      if (blockOn(contact) || this.routes.get(contact.peerId)?.dialer.hasDialled) continue
+      if (blockOn(contact) || speaksOnlyV1(contact) || this.routes.get(contact.peerId)?.dialer.hasDialled) continue
       this.route(contact.peerId).want()
       await this.parts.runtime.sleep(GREETING_INTERVAL_MS)
     }
+  }
+
+  private moved(peerId: string): void {
+    if (this.parts.nativeMail.carries(peerId)) this.parts.nativeMail.pump(peerId)
+    else this.routes.get(peerId)?.moved()
+  }
+
+  /** The v1 sender lets go of the queue, and the route takes it over. */
+  private movedUp(peerId: string): void {
+    this.parts.nativeMail.pump(peerId)
+    if (this.parts.contacts.active(peerId)) this.route(peerId).pump()
   }
 
   private cutOff(peerId: string, reason: MaepError): void {

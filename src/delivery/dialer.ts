@@ -1,5 +1,6 @@
 import type { Contact } from '../contacts/contact.js'
 import type { Contacts } from '../contacts/contacts.js'
+import { speaksOnlyV1 } from '../contacts/versions.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { Timer } from '../runtime/timer.js'
 import type { Store } from '../store/store.js'
@@ -83,6 +84,9 @@ export class Dialer {
 
   /** Tries each transport that is better than the channel that we have. */
   connect(): Promise<void> {
+    const { store, contacts } = this.parts
+    // Its answer to a v2 hello would fail its whole queue.
+    if (!store.failure && speaksOnlyV1(contacts.get(this.peerId))) return Promise.resolve()
     return (this.round ??= this.dialAll().finally(() => {
       this.round = undefined
       if (this.again) {

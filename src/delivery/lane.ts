@@ -1,5 +1,6 @@
 import type { Contacts } from '../contacts/contacts.js'
 import type { Identity } from '../contacts/identity.js'
+import { isV1Card } from '../contacts/versions.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { Timer } from '../runtime/timer.js'
 import type { Sessions } from '../sessions/sessions.js'
@@ -83,6 +84,10 @@ export class Lane {
     const { head, next, count } = outbox.queues.span(this.queue)
     if (count === 0 || this.pause.pending) return
     if (!channel) return this.carrier.want()
+    if (this.awaitsPrekeys()) {
+      const details = 'It has moved up from MAEP v1, and has sent neither its new card nor a message yet.'
+      return this.noteUnreachable({ at: this.parts.runtime.now(), via: channel.via, outcome: 'deferred', details })
+    }
 
     this.cursor = Math.max(this.cursor, head)
     for (let read = 0; this.cursor < next && this.hasRoom(channel); read++) {
@@ -152,6 +157,11 @@ export class Lane {
     this.pause.clear()
     this.timeouts = 0
     this.channel = channel
+  }
+
+  private awaitsPrekeys(): boolean {
+    const contact = this.parts.contacts.get(this.peerId)
+    return contact !== undefined && isV1Card(contact.card) && this.parts.sessions.activeId(this.peerId) === undefined
   }
 
   private hasRoom({ pace }: Channel): boolean {
