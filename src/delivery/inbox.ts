@@ -46,6 +46,8 @@ const codec = withPlaintextCodec<Stored>(({ msgId, from, via, security, received
 
 /** Keeps each message until a client acknowledges it. A full inbox makes the sender wait, and never evicts. */
 export class Inbox {
+  /** Fires once a message is on disk. */
+  readonly added = new Signal<[Arrival]>()
   private readonly arrived = new Signal()
   private readonly messages: Table<Stored>
   private readonly byId: IdTable<[seq: number, from: string, bytes: number]>
@@ -82,7 +84,10 @@ export class Inbox {
     this.messages.put(sortable(seq), { msgId, from, via, security, plaintext, receivedAt: this.parts.runtime.now() })
     this.byId.put('', msgId, [seq, from, plaintext.length])
     this.quota.add(from, plaintext.length)
-    this.parts.store.afterCommit(() => this.announce(seq))
+    this.parts.store.afterCommit(() => {
+      this.announce(seq)
+      this.added.emit(arrival)
+    })
   }
 
   /** Gives how many of the messages were still there. */
