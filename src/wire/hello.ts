@@ -10,6 +10,12 @@ export const INVITE_SECRET_BYTES = 16
 /** Both sides that announce this leave `sig` off on a Noise link between their own identities. */
 export const UNSIGNED_ENVELOPES = 'envelope.unsigned.v1'
 export const DATA_PUSH = 'rpc.data.push.v1'
+/** Its sender takes envelopes of the kind `group`. */
+export const GROUPS = 'group.mls.v1'
+
+/** Key packages that one contact holds of another: so many groups can add it while it is away. */
+export const MAX_KEY_PACKAGES = 4
+export const MAX_KEY_PACKAGE_CHARS = 1024
 
 const MAX_CAPABILITIES = 64
 const MAX_VERSION = 2 ** 31 - 1
@@ -27,6 +33,8 @@ export interface Hello {
   inviteSecret?: Buffer
   /** The sender's card, when an invite is being redeemed. */
   card?: unknown
+  /** MLS key packages in base64url, made for the recipient and not used yet. */
+  keyPackages?: string[]
   /** The listener's reason for turning the dialer away. */
   error?: MaepError
 }
@@ -44,6 +52,7 @@ export function encodeHello(hello: Hello): Buffer {
       held_card_issued_at: optionalTime(hello.heldCardIssuedAt),
       invite_secret: hello.inviteSecret && toBase64url(hello.inviteSecret),
       card: hello.card,
+      key_packages: hello.keyPackages,
       error: hello.error,
     }),
   )
@@ -67,6 +76,9 @@ export function decodeHello(bytes: Uint8Array): Hello {
     heldCardIssuedAt: fields.has('held_card_issued_at') ? fields.time('held_card_issued_at') : undefined,
     inviteSecret: fields.has('invite_secret') ? fields.bytes('invite_secret', INVITE_SECRET_BYTES) : undefined,
     card: fields.source.card,
+    keyPackages: fields.has('key_packages')
+      ? fields.texts('key_packages', MAX_KEY_PACKAGES, (text) => text.length <= MAX_KEY_PACKAGE_CHARS)
+      : undefined,
     error: fields.has('error') ? MaepError.fromJSON(fields.source.error) : undefined,
   }
 }
