@@ -1,6 +1,7 @@
 import { z } from 'zod'
 import { readIfPresent, writeDurably } from '../store/files.js'
 import { MaepError, messageOf } from '../wire/errors.js'
+import { parseHostAndPort } from '../wire/host-and-port.js'
 import { MIB } from '../wire/limits.js'
 import { decodeSavedText } from '../wire/saved-text.js'
 import { configPath } from './home.js'
@@ -38,6 +39,12 @@ export const configSchema = z.strictObject({
     .describe("For a contact's name or peer id, multiaddrs and URLs to try before those on its card."),
   prefer: z.array(z.string().trim()).max(16).default([]).describe('Transports to try first, in this order.'),
   log_level: z.enum(['debug', 'info', 'warn', 'error', 'silent']).default('info').describe('How much the daemon logs.'),
+  metrics: z
+    .string()
+    .trim()
+    .refine((text) => parseHostAndPort(text) !== undefined, 'expected a host and a port, such as 127.0.0.1:9464')
+    .optional()
+    .describe('Where the daemon serves Prometheus metrics, as HOST:PORT.'),
   always_sign: z.boolean().default(false).describe('Sign every envelope, and demand the same, on direct links too.'),
   prekey_rotation_days: z.int().min(7).max(30).default(7).describe('How often the signed prekey is replaced.'),
   inbox_max_messages: positive.default(100_000).describe('Unacknowledged messages kept for each contact.'),

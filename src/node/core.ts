@@ -61,6 +61,7 @@ export interface Core extends CoreOptions {
   readonly sessions: Sessions
   readonly outbox: Outbox
   readonly inbox: Inbox
+  readonly greeter: Greeter
   readonly delivery: Delivery
   readonly mail: Mail
   readonly handlers: Handlers
@@ -70,6 +71,8 @@ export interface Core extends CoreOptions {
   readonly events: Events
   readonly purger: Purger
   readonly startedAt: number
+  /** Set by a daemon that serves metrics. */
+  metricsUrl?: string
   /** Closes the store too. Every call gives the same promise. */
   stop(): Promise<void>
 }

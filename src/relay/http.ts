@@ -18,24 +18,28 @@ export interface HttpServer {
 }
 
 /** `/health` and `/metrics`. They hold totals only, and name no peer. */
-export function monitoringRoutes(store: Store, counts: () => Promise<Record<string, number>>): Hono {
+export function monitoringRoutes(store: Store, own: () => Promise<Registry>): Hono {
   const process = new Registry()
   collectDefaultMetrics({ register: process, eventLoopMonitoringPrecision: 100 })
   return new Hono()
     .get('/health', (context) =>
       store.failure ? context.json({ status: 'storage_failed' }, 503) : context.json({ status: 'ok' }),
     )
-    .get('/metrics', async (context) => {
-      const registry = new Registry()
-      for (const [key, value] of Object.entries(await counts())) {
-        const definition = { name: `maepd_relay_${key}`, help: key.replaceAll('_', ' '), registers: [registry] }
-        if (key.endsWith('_total')) new Counter(definition).inc(value)
-        else new Gauge(definition).set(value)
-      }
-      return context.text(await Registry.merge([registry, process]).metrics(), 200, {
-        'content-type': registry.contentType,
-      })
-    })
+    .get('/metrics', async (context) =>
+      context.text(await Registry.merge([await own(), process]).metrics(), 200, {
+        'content-type': process.contentType,
+      }),
+    )
+}
+
+export function relayMetrics(counts: Record<string, number>): Registry {
+  const registry = new Registry()
+  for (const [key, value] of Object.entries(counts)) {
+    const definition = { name: `maepd_relay_${key}`, help: key.replaceAll('_', ' '), registers: [registry] }
+    if (key.endsWith('_total')) new Counter(definition).inc(value)
+    else new Gauge(definition).set(value)
+  }
+  return registry
 }
 
 export async function serveHttp(routes: (Hono | undefined)[], where: ListenOptions, log: Logger): Promise<HttpServer> {
@@ -45,7 +49,7 @@ export async function serveHttp(routes: (Hono | undefined)[], where: ListenOptio
     )
     .onError((err, context) => {
       log.error({ err }, 'an HTTP request failed')
-      return context.json({ error: new MaepError('ERR_INTERNAL', 'The relay cannot do that just now.').toJSON() }, 500)
+      return context.json({ error: new MaepError('ERR_INTERNAL', 'The server cannot do that just now.').toJSON() }, 500)
     })
   for (const each of routes) if (each) app.route('/', each)
   const serverOptions = { requestTimeout: REQUEST_TIMEOUT_MS, headersTimeout: REQUEST_TIMEOUT_MS }

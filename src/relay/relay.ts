@@ -19,12 +19,13 @@ import { createNetwork, type Network } from '../transports/libp2p/network.js'
 import { webSockets } from '../transports/libp2p/web-sockets.js'
 import { RELAY_PROTOCOL } from '../transports/mailbox/relay-session.js'
 import { formatTime } from '../wire/fields.js'
+import { formatHostAndPort } from '../wire/host-and-port.js'
 import { KIB } from '../wire/limits.js'
 import { freeAccess, type Access, type AccessParts } from './access.js'
 import { Backlog } from './backlog.js'
 import { Circuits, CIRCUITS_PER_PEER } from './circuits.js'
 import { Desk } from './desk.js'
-import { monitoringRoutes, serveHttp } from './http.js'
+import { monitoringRoutes, relayMetrics, serveHttp } from './http.js'
 import { DEFAULT_LIMITS, type RelayLimits } from './limits.js'
 import { Mailboxes } from './mailboxes.js'
 import { Owners } from './owners.js'
@@ -168,19 +169,23 @@ async function assemble(
     ...(await access.counts?.()),
   })
   const http =
-    options.http && (await serveHttp([monitoringRoutes(store, counts), access.routes], options.http, runtime.log))
+    options.http &&
+    (await serveHttp(
+      [monitoringRoutes(store, () => counts().then(relayMetrics)), access.routes],
+      options.http,
+      runtime.log,
+    ))
   if (http) closers.push(() => http.close())
 
   const startedAt = formatTime(runtime.now())
   const status = async (): Promise<RelayStatus> => {
     const places = options.announce?.length ? options.announce : boundAddresses(network)
     const addresses = places.map((place) => `${place.replace(/\/p2p\/\w+$/, '')}/p2p/${identity.peerId}`)
-    const host = options.http?.host.includes(':') ? `[${options.http.host}]` : options.http?.host
     return {
       peer_id: identity.peerId,
       // The first is the one to hand out, so it should work from elsewhere.
       addresses: [...addresses.filter((address) => !isLoopback(address)), ...addresses.filter(isLoopback)],
-      http: http && `http://${host}:${http.port}`,
+      http: options.http && `http://${formatHostAndPort({ ...options.http, port: http?.port ?? 0 })}`,
       access: access.mode,
       pid: process.pid,
       started_at: startedAt,

@@ -1,6 +1,7 @@
 import { InvalidArgumentError, type Command } from 'commander'
 import type { RelayFlags } from '../../daemon/relay-process.js'
 import type { RelayStatus } from '../../relay/relay.js'
+import { parseHostAndPort, type HostAndPort } from '../../wire/host-and-port.js'
 import { count, milliseconds, readText, repeatable, size } from '../arguments.js'
 import type { Context } from '../context.js'
 import { askRelay } from '../relay-operator.js'
@@ -65,10 +66,9 @@ export function addRelayCommands(program: Command, context: Context): void {
   addRelayQuotaCommands(relay, context)
 }
 
-export function hostAndPort(text: string): { host: string; port: number } {
-  const [, bracketed, plain, port] = /^(?:\[(.+)\]|([^:]+)):(\d{1,5})$/.exec(text.trim()) ?? []
-  const host = bracketed ?? plain
-  if (host !== undefined && Number(port) <= 65_535) return { host, port: Number(port) }
+export function hostAndPort(text: string): HostAndPort {
+  const parsed = parseHostAndPort(text)
+  if (parsed) return parsed
   throw new InvalidArgumentError('Give a host and a port, such as 127.0.0.1:8080.')
 }
 
