@@ -3,6 +3,7 @@ import { connect } from '../api/connect.js'
 import type { MaepNode } from '../api/maep-node.js'
 import type { MethodName, ParamsOf, ResultOf } from '../api/table.js'
 import { resolveHome } from '../node/home.js'
+import { withProgress, type WaitLabel } from './progress.js'
 import { jsonLine } from './terminal.js'
 
 /** Ends a command that has already said what went wrong. */
@@ -37,6 +38,11 @@ export class Context {
     if (!this.json) process.stderr.write(`${text}\n`)
   }
 
+  /** Tells a person at a terminal what is taking so long. */
+  waitFor<Result>(label: WaitLabel, work: Promise<Result>): Promise<Result> {
+    return this.json ? work : withProgress(label, work)
+  }
+
   async withNode<Result>(work: (node: MaepNode) => Promise<Result>): Promise<Result> {
     const node = await connect({ home: this.home })
     try {
@@ -51,8 +57,9 @@ export class Context {
     method: Name,
     params: ParamsOf<Name>,
     forPeople: (result: ResultOf<Name>) => string,
+    label: WaitLabel = 'Waiting for the daemon',
   ): Promise<void> {
-    return this.withNode(async (node) => this.print(await node.request(method, params), forPeople))
+    return this.withNode(async (node) => this.print(await this.waitFor(label, node.request(method, params)), forPeople))
   }
 }
 

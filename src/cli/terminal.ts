@@ -1,4 +1,5 @@
 import { stringifyJson } from '../wire/exact-json.js'
+import { painted, type Toned } from './colour.js'
 
 /** Control characters, line separators, and the marks that reverse the direction of text. */
 const UNSAFE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu
@@ -22,25 +23,24 @@ export function jsonLine(value: unknown): string {
   return printable(stringifyJson(value ?? null))
 }
 
+type Cell = string | number | Toned | undefined
+
 /** Aligned columns. A row with no value in its second column is left out. */
-export function columns(rows: (string | number | undefined)[][]): string {
-  const cells = rows
-    .filter((row) => row[1] !== undefined)
-    .map((row) => row.map((cell) => printable(String(cell ?? ''))))
+export function columns(rows: Cell[][]): string {
+  const shown = rows.filter((row) => row[1] !== undefined)
+  const textOf = (cell: Cell): string => printable(typeof cell === 'object' ? cell.text : String(cell ?? ''))
   const widths: number[] = []
-  for (const row of cells) row.forEach((cell, index) => (widths[index] = Math.max(widths[index] ?? 0, cell.length)))
-  return cells
-    .map((row) =>
-      row
-        .map((cell, index) => cell.padEnd(widths[index] ?? 0))
-        .join('  ')
-        .trimEnd(),
-    )
-    .join('\n')
+  for (const row of shown)
+    row.forEach((cell, index) => (widths[index] = Math.max(widths[index] ?? 0, textOf(cell).length)))
+  const laidOut = (cell: Cell, index: number): string => {
+    const text = textOf(cell)
+    return (typeof cell === 'object' ? painted(cell.tone, text) : text) + ' '.repeat((widths[index] ?? 0) - text.length)
+  }
+  return shown.map((row) => row.map(laidOut).join('  ').trimEnd()).join('\n')
 }
 
 /** A label beside the first of several values. */
-export function labelled(label: string, values: readonly string[]): string[][] {
+export function labelled(label: string, values: readonly Cell[]): Cell[][] {
   return values.map((value, index) => [index === 0 ? label : '', value])
 }
 

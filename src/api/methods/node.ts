@@ -1,7 +1,7 @@
 import { z } from 'zod'
 import { fingerprintOf, nodeIdOf } from '../../contacts/peer-id.js'
-import type { Core } from '../../node/core.js'
 import type { NodeEvent } from '../../node/events.js'
+import { countOutbox, notablePeers } from '../../node/overview.js'
 import { packageVersion } from '../../node/version.js'
 import { formatTime } from '../../wire/fields.js'
 import { method, subscription } from '../method.js'
@@ -34,21 +34,33 @@ const status = z.object({
   inbox: z.int().describe('Messages that no client has acknowledged.'),
   outbox: z.int().describe('Messages and calls that have not been delivered yet.'),
   storage_error: z.string().optional().describe('Present while nothing can be written.'),
+  metrics: z.string().optional().describe('The URL of the Prometheus metrics, if they are on.'),
+  peers: z
+    .array(
+      z.object({
+        peer_id: z.string(),
+        name: z.string(),
+        via: z.string().optional().describe('The transport in use, if there is a link.'),
+        queued: z.int().describe('Messages and calls that wait for it.'),
+        problem: z.string().optional().describe('Why they wait.'),
+      }),
+    )
+    .optional(),
 })
-
-async function countOutbox({ outbox }: Core): Promise<number> {
-  let count = 0
-  for await (const queue of outbox.queues.nonEmpty())
-    if (!queue.endsWith('/control')) count += outbox.queues.span(queue).count
-  return count
-}
 
 export const nodeMethods = {
   'node.status': method({
     summary: 'Who this node is, where it listens and what is waiting.',
-    params: nothing,
+    params: z.strictObject({
+      peers: z
+        .int()
+        .min(1)
+        .max(1000)
+        .optional()
+        .describe('List this many contacts, first those for which something waits.'),
+    }),
     result: status,
-    async run(core) {
+    async run(core, { peers }) {
       const { peerId, nodeUuid, key } = core.identity
       return {
         peer_id: peerId,
@@ -67,6 +79,8 @@ export const nodeMethods = {
         inbox: await core.inbox.count(),
         outbox: await countOutbox(core),
         storage_error: core.store.failure?.details,
+        metrics: core.metricsUrl,
+        peers: peers === undefined ? undefined : await notablePeers(core, peers),
       }
     },
   }),

@@ -23,7 +23,8 @@ export function addCallCommands(program: Command, context: Context): void {
     .action((peer: string, { timeout = PING_TIMEOUT_MS }: { timeout?: number }) =>
       context.withNode(async (node) => {
         const start = performance.now()
-        const result: unknown = await node.call(peer, 'agent.ping', {}, { timeoutMs: timeout })
+        const answer = node.call(peer, 'agent.ping', {}, { timeoutMs: timeout })
+        const result: unknown = await context.waitFor(`Waiting for ${peer}`, answer)
         await context.print(
           result,
           () => `${printable(peer)} answered in ${(performance.now() - start).toFixed(1)} ms.`,
@@ -42,7 +43,7 @@ export function addCallCommands(program: Command, context: Context): void {
     .action(async (to: string, method: string, text: string | undefined, flags: { timeout?: number; key?: string }) => {
       const params = text === undefined ? undefined : await jsonOrStdin(text, 'PARAMS')
       const request = { to, method, params, timeout_ms: flags.timeout ?? CALL_TIMEOUT_MS, idempotency_key: flags.key }
-      await context.show('peer.call', request, jsonLine)
+      await context.show('peer.call', request, jsonLine, `Waiting for ${to} to answer`)
     })
 
   program

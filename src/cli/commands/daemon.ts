@@ -1,12 +1,10 @@
 import type { Command } from 'commander'
-import type { ResultOf } from '../../api/table.js'
 import type { DaemonOptions } from '../../daemon/daemon.js'
+import { hasSymbol } from '../../wire/errors.js'
 import { repeatable } from '../arguments.js'
 import type { Context } from '../context.js'
 import { givenPassphrase, needPassphrase, storePassphrase } from '../passphrase.js'
-import { columns, counted, labelled, printable, shortTime } from '../terminal.js'
-
-type Status = ResultOf<'node.status'>
+import { describeIdentity, describeStatus, PEERS_SHOWN } from '../status.js'
 
 interface StartFlags {
   listen?: string[]
@@ -30,7 +28,8 @@ export function addDaemonCommands(program: Command, context: Context): void {
     .description('start the daemon in the background')
     .action(async (flags: StartFlags) => {
       const { startInBackground } = await import('../background.js')
-      await context.print(await startInBackground(await daemonOptions(context, flags)), describeStatus)
+      const options = await daemonOptions(context, flags)
+      await context.print(await context.waitFor('Starting', startInBackground(options)), describeStatus)
     })
 
   program
@@ -40,15 +39,24 @@ export function addDaemonCommands(program: Command, context: Context): void {
       context.withNode(async (node) => {
         const { awaitStop } = await import('../background.js')
         const result = await node.request('node.stop')
-        await awaitStop(node.closed, result.pid)
+        await context.waitFor('Stopping', awaitStop(node.closed, result.pid))
         await context.print(result, () => 'Stopped.')
       }),
     )
 
   program
     .command('status')
-    .description('show whether the daemon runs, and what is waiting')
-    .action(() => context.show('node.status', {}, describeStatus))
+    .description('show whether the daemon runs, its peers and routes, and what is waiting')
+    .action(() =>
+      context.withNode(async (node) => {
+        const status = await node.request('node.status', { peers: PEERS_SHOWN }).catch((error: unknown) => {
+          // A daemon that was started before an upgrade may not know the parameter.
+          if (!hasSymbol(error, 'ERR_INVALID_PARAMS')) throw error
+          return node.status()
+        })
+        await context.print(status, describeStatus)
+      }),
+    )
 
   program
     .command('id')
@@ -84,33 +92,4 @@ async function daemonOptions(context: Context, { listen, relay, passphraseFile }
     context.note('This store has no passphrase, so the one given is not used. Set it with "maepd keys passphrase".')
   }
   return { home, listen, relays: relay === false ? [] : relay, passphrase }
-}
-
-function describeStatus(status: Status): string {
-  const details = columns([
-    ['peer id', status.peer_id],
-    ...labelled('addresses', status.addresses),
-    ...labelled(
-      'relays',
-      status.relays.map(({ peer_id: id, state, details }) => `${id} ${state}${details ? `: ${details}` : ''}`),
-    ),
-    ...labelled(
-      'adapters',
-      status.adapters.map(({ name, state, details }) => `${name} ${state}${details ? `: ${details}` : ''}`),
-    ),
-    ['contacts', `${status.contacts} (${status.connected} connected)`],
-    ['inbox', `${counted(status.inbox, 'message')} to acknowledge`],
-    ['outbox', `${counted(status.outbox, 'message')} to deliver`],
-    ['storage', status.storage_error],
-  ])
-  return `maepd ${status.version} is running in ${printable(status.home ?? '')} (pid ${status.pid}, since ${shortTime(status.started_at)}).\n${details}`
-}
-
-function describeIdentity(status: Status): string {
-  return columns([
-    ['peer id', status.peer_id],
-    ['node id', status.node_id],
-    ['fingerprint', status.fingerprint],
-    ...labelled('addresses', status.addresses),
-  ])
 }
