@@ -5,6 +5,7 @@ import { MaepError } from '../wire/errors.js'
 import { method, type Method, type Subscription } from './method.js'
 import { callMethods } from './methods/calls.js'
 import { contactMethods } from './methods/contacts.js'
+import { diagnosisMethods } from './methods/diagnosis.js'
 import { keyMethods } from './methods/keys.js'
 import { messageMethods } from './methods/messages.js'
 import { nodeMethods } from './methods/node.js'
@@ -20,6 +21,7 @@ const table = {
     run: (): { openrpc: string } => describeApi(definitions),
   }),
   ...nodeMethods,
+  ...diagnosisMethods,
   ...contactMethods,
   ...messageMethods,
   ...callMethods,

@@ -6,6 +6,7 @@ import { addConfigCommands } from './commands/config.js'
 import { addContactCommands } from './commands/contacts.js'
 import { addCourierCommands } from './commands/courier.js'
 import { addDaemonCommands } from './commands/daemon.js'
+import { addDoctorCommand } from './commands/doctor.js'
 import { addKeyCommands } from './commands/keys.js'
 import { addMessageCommands } from './commands/messages.js'
 import { addRelayCommands } from './commands/relay.js'
@@ -61,6 +62,7 @@ function buildProgram(): Command {
     .exitOverride()
   const context = new Context(program)
   addDaemonCommands(program.commandsGroup('Daemon:'), context)
+  addDoctorCommand(program, context)
   addContactCommands(program.commandsGroup('Pairing:'), context)
   addMessageCommands(program.commandsGroup('Messages:'), context)
   addCallCommands(program.commandsGroup('Calls:'), context)

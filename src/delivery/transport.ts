@@ -35,6 +35,8 @@ export interface Transport {
 export interface Destination extends Reachability {
   peerId: string
   identityKey: Buffer
+  /** These ways are being tested, so try no other that you know of. */
+  asGiven?: boolean
 }
 
 export interface TransportHost {

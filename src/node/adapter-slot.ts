@@ -158,6 +158,8 @@ export class AdapterSlot implements Transport {
         // An adapter that names no outcome has claimed no more than that the message left.
         return outcome === 'delivered' || outcome === 'stored' ? outcome : 'sent'
       },
+      // An empty answer tells doctor that the adapter has no probe.
+      probe: async (...args) => (await native()).probe?.(...args) ?? '',
       call: async (...args) => {
         const protocol = await native()
         if (!protocol.call)

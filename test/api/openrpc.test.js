@@ -47,6 +47,8 @@ describe('the OpenRPC document', () => {
     await use('contacts.rename', { peer: 'robert', name: 'bob' })
     await use('contacts.verify', { peer: 'bob' })
     await use('contacts.show', { peer: 'bob' })
+    await use('node.diagnose', { peer: 'bob' })
+    await use('node.status', { peers: 5 })
     await use('contacts.add', { url: 'ueps://127.0.0.1:9', name: 'dave', secret_base64: btoa('x'.repeat(32)) })
     await use('contacts.list')
     const { msg_id: sent } = await use('message.send', { to: 'bob', body: null, topic: 'news' })

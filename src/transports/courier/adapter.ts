@@ -52,6 +52,7 @@ class CourierTransport implements Transport {
   readonly native: NativeProtocol = {
     check: checkContact,
     send: (peer, { msgId, body }, signal) => this.sendNative(peer, msgId, body, signal),
+    probe: (peer, signal) => this.probeNative(peer, signal),
   }
   private readonly reviewing = new Chore(() => this.reviewContacts())
   private readonly memberships = new Map<string, Membership>()
@@ -198,6 +199,13 @@ class CourierTransport implements Transport {
     if ('refusal' in envelope) deposits.forget(envelope.from, envelope.refusal.msgIds)
     const [done] = await host.receiveStored([{ from: envelope.from, frame }])
     if (!done) throw new MaepError('ERR_RATE_LIMITED', 'The inbox is full.')
+  }
+
+  private async probeNative(peer: NativePeer, signal: AbortSignal): Promise<string> {
+    const address = parseMemberUrl(peer.url)
+    const lease = this.running.clients.lease(address)
+    await lease.client.reach({ signal }).finally(() => lease.release())
+    return `The courier at ${address.host}:${address.port} answers.`
   }
 
   private async sendNative(

@@ -97,8 +97,16 @@ export class NativePeers implements NativeProtocol {
       return 'sent'
     } catch (error) {
       signal.throwIfAborted()
-      throw new MaepError('ERR_UNREACHABLE', `${formatEndpoint(contact.url)}: ${explainNetworkError(error)}`)
+      throw unreachable(contact, error)
     }
+  }
+
+  async probe(peer: NativePeer): Promise<string> {
+    const contact = contactOf(peer)
+    await this.connectionTo(contact).catch((error: unknown) => {
+      throw unreachable(contact, error)
+    })
+    return `${formatEndpoint(contact.url)} takes connections. UEPS has no replies, so the secret is not tested.`
   }
 
   /** UEPS has no replies, so all that a call can report is that its frame has left. */
@@ -197,4 +205,8 @@ export class NativePeers implements NativeProtocol {
 function contactOf({ id, url, secret }: NativePeer): NativeContact {
   const parsed = parseContactUrl(url)
   return { name: id, url: parsed, key: new MacKey(secret as Buffer, parsed.mac) }
+}
+
+function unreachable({ url }: NativeContact, error: unknown): MaepError {
+  return new MaepError('ERR_UNREACHABLE', `${formatEndpoint(url)}: ${explainNetworkError(error)}`)
 }

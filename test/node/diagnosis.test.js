@@ -1,0 +1,80 @@
+import assert from 'node:assert/strict'
+import { AdjustableClock } from '../support/adjustable-clock.js'
+import { deliver, exchangeCards, inboxOf, LOOPBACK, pairedNodes, startNode } from '../support/nodes.js'
+import { relaysAre, startHiddenNode, startRelay } from '../support/relays.js'
+
+/** The findings as `{'check state': 'details advice'}`. */
+async function diagnose(node, peer) {
+  const { findings } = await node.request('node.diagnose', { peer })
+  for (const { state, advice } of findings) assert.equal(advice === undefined, state === 'ok')
+  return Object.fromEntries(
+    findings.map(({ check, state, details, advice }) => [`${check} ${state}`, `${details} ${advice}`]),
+  )
+}
+
+describe('node.diagnose', () => {
+  it('tries each route by itself while messages flow, and loses or doubles none', async () => {
+    const { alice, bob } = await pairedNodes(
+      { config: { routes: { bob: ['/ip4/127.0.0.1/tcp/1', 'pigeon://loft'] } } },
+      { listen: [LOOPBACK, 'ueps://127.0.0.1:0'] },
+    )
+    const numbers = Array.from({ length: 40 }, (_, index) => index)
+    const chatter = async () => {
+      for (const number of numbers) await deliver(bob, 'alice', number)
+    }
+    const [found] = await Promise.all([diagnose(alice, 'bob'), chatter()])
+    assert.match(found['route libp2p warn'], /tcp\/1: connection refused Nothing listens there/)
+    assert.match(found['route warn'], /pigeon:\/\/loft: this node cannot dial/)
+    for (const check of ['route libp2p ok', 'route ueps ok', 'clock ok', 'session ok']) assert.ok(found[check], check)
+    assert.deepEqual(
+      (await inboxOf(alice)).map(({ body }) => body),
+      numbers,
+    )
+  })
+
+  it('measures a wrong clock, and sees a full inbox', async () => {
+    const { alice, bob } = await pairedNodes(
+      { config: { inbox_max_messages: 1 } },
+      { clock: new AdjustableClock(600_000) },
+    )
+    await deliver(bob, 'alice', 'fills it')
+    assert.match((await diagnose(alice, 'bob'))['clock warn'], /10 minutes behind bob's.*time synchronisation/)
+    assert.match((await diagnose(bob))['clock warn'], /10 minutes ahead of alice's/)
+    assert.match((await diagnose(alice))['inbox fail'], /full for bob.*inbox --ack/)
+  })
+
+  it('tells a contact that is away from a relay that is down', async () => {
+    const relay = await startRelay()
+    const [alice, bob] = await Promise.all([startHiddenNode(relay), startHiddenNode(relay)])
+    await exchangeCards(alice, bob)
+    await deliver(alice, 'bob', 'hi')
+    const healthy = await diagnose(alice, 'bob')
+    for (const check of ['relay ok', 'route relay ok', 'route mailbox ok', 'session ok'])
+      assert.ok(healthy[check], check)
+
+    await bob.close()
+    const away = await diagnose(alice, 'bob')
+    assert.ok(away['route relay fail'])
+    assert.match(away['session warn'], /Messages are held for it/)
+
+    await relay.stop()
+    await relaysAre(alice, 'unreachable')
+    const down = await diagnose(alice, 'bob')
+    assert.match(down['relay fail'], /cannot be reached.*its port is open/)
+    assert.match(down['session fail'], /No route leads to bob/)
+  })
+
+  it('says when a peer does not know us, when a contact is revoked, and when a native peer is away', async () => {
+    const [alice, bob] = await Promise.all([startNode(), startNode()])
+    await alice.importCard(await bob.exportCard(), { name: 'bob' })
+    assert.match((await diagnose(alice, 'bob'))['route libp2p fail'], /does not have this node as a contact/)
+    await alice.request('contacts.revoke', { peer: 'bob' })
+    assert.match((await diagnose(alice, 'bob'))['contact fail'], /bob is revoked/)
+    await alice.request('contacts.add', {
+      url: 'ueps://127.0.0.1:1',
+      name: 'dave',
+      secret_base64: btoa('x'.repeat(32)),
+    })
+    assert.match((await diagnose(alice, 'dave'))['route ueps fail'], /127\.0\.0\.1:1: .*refused/)
+  })
+})
