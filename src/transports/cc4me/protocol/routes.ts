@@ -71,6 +71,8 @@ export interface ContactEntry {
   since: string
   online?: boolean
   lastSeen?: string | null
+  keyUpdatedAt?: string | null
+  recoveryInProgress?: boolean
 }
 
 /** An item of `GET /contacts/pending`. The original relay gives the first three fields only. */
@@ -142,7 +144,7 @@ export interface V1Message {
   from: string
   to: string
   type: string
-  text?: string
+  text?: string | null
   messageId: string
   nonce: string
   timestamp: string
