@@ -137,7 +137,7 @@ export const contactMethods = {
     result: contact,
     async run(core, { url, name, secret_base64: encoded }) {
       const secret = encoded === undefined ? undefined : Buffer.from(encoded, 'base64')
-      core.contacts.assertNameFree(name)
+      core.contacts.assertNameFree(name, core.contacts.withHandle(url)?.peerId)
       const checked = await core.nativeMail.adapterFor(url).native.check(url, secret)
       return present(core, await durably(core, () => core.contacts.addNative(checked, name, secret)))
     },
