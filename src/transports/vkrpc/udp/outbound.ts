@@ -1,0 +1,182 @@
+import { Congestion } from './congestion.js'
+import type { UdpCounters } from './drops.js'
+import { SIZE_PREFIX_BYTES, UNRELIABLE, type Acks, type Part, type Range } from './packet.js'
+import { MAX_RESEND_RANGES, WINDOW_PARTS } from './receipts.js'
+
+/** As in Go, counting a size prefix for each part. Two parts of one message can then never share a datagram. */
+const MAX_PAYLOAD_BYTES = 1000
+export const MAX_PART_BYTES = MAX_PAYLOAD_BYTES - SIZE_PREFIX_BYTES
+/** More than the parts of a message of 4 GiB. */
+const RESERVED_NUMBERS = 2 ** 23
+
+interface SentPart extends Part {
+  state: 'due' | 'flying' | 'acked'
+  sentAt: number
+  tries: number
+}
+
+interface QueuedMessage {
+  readonly bytes: Buffer
+  later?: QueuedMessage
+}
+
+const costOf = (part: Part): number => SIZE_PREFIX_BYTES + part.bytes.length
+
+/** The sending half of a connection: cuts messages into parts, packs them, and keeps each until it is acknowledged. */
+export class Outbound {
+  /** Bytes of messages that the peer has not acknowledged, sent or not. */
+  pendingBytes = 0
+  /** All parts below this are acknowledged. */
+  base = 0
+  /** The number of the next part to be cut. */
+  private top = 0
+  private sentUpTo = 0
+  /** No part below this is due. */
+  private dueFrom = 0
+  private flyingBytes = 0
+  private lastAckAt = -Infinity
+  private readonly window = new Map<number, SentPart>()
+  private readonly congestion = new Congestion()
+  private first?: QueuedMessage
+  private last?: QueuedMessage
+  /** How much of `first` has been cut, and how much of all messages. */
+  private cutOfMessage = 0
+  private cutInAll = 0
+
+  constructor(private readonly counters: UdpCounters) {}
+
+  get hasFlying(): boolean {
+    return this.flyingBytes > 0
+  }
+
+  get timeoutMs(): number {
+    return this.congestion.timeoutMs
+  }
+
+  /** Numbers do not wrap, and the highest marks an unreliable message. */
+  get isExhausted(): boolean {
+    return this.top > UNRELIABLE - RESERVED_NUMBERS
+  }
+
+  push(bytes: Buffer): void {
+    const message = { bytes }
+    if (this.first) this.last!.later = message
+    else this.first = message
+    this.last = message
+    this.pendingBytes += bytes.length
+  }
+
+  /** The payload of one datagram, lost parts before new ones, or nothing if none is due or the windows are full. */
+  takeParts(now: number): Part[] | undefined {
+    if (this.flyingBytes >= this.congestion.windowBytes) return undefined
+    this.dueFrom = Math.max(this.dueFrom, this.base)
+    while (this.dueFrom < this.top && this.window.get(this.dueFrom)!.state !== 'due') this.dueFrom++
+    const parts: Part[] = []
+    for (let room = MAX_PAYLOAD_BYTES; ; this.dueFrom++) {
+      const part = this.dueFrom < this.top ? this.window.get(this.dueFrom) : this.cut()
+      if (part?.state !== 'due' || costOf(part) > room) break
+      room -= costOf(part)
+      this.flyingBytes += costOf(part)
+      if (part.tries++ > 0) this.counters.partsResent++
+      part.state = 'flying'
+      part.sentAt = now
+      parts.push(part)
+    }
+    this.sentUpTo = Math.max(this.sentUpTo, this.dueFrom)
+    return parts.length > 0 ? parts : undefined
+  }
+
+  /** Numbers that were never sent are ignored. */
+  acknowledge({ ackPrefix, ackRange, ackSet }: Acks, now: number): void {
+    const wasFlying = this.flyingBytes
+    let latestSentAt = -Infinity
+    const settle = (part: SentPart): void => {
+      if (part.state === 'acked') return
+      if (part.state === 'flying') this.flyingBytes -= costOf(part)
+      // The ack of a part that was sent twice may be for either copy.
+      if (part.tries === 1) latestSentAt = Math.max(latestSentAt, part.sentAt)
+      part.state = 'acked'
+      this.pendingBytes -= part.bytes.length
+      this.lastAckAt = now
+    }
+    if (ackPrefix !== undefined && ackPrefix < this.sentUpTo) this.forEachSent({ from: 0, to: ackPrefix }, settle)
+    if (ackRange && ackRange.to < this.sentUpTo) this.forEachSent(ackRange, settle)
+    if (ackSet) for (const number of ackSet) this.forEachSent({ from: number, to: number }, settle)
+    while (this.window.get(this.base)?.state === 'acked') this.window.delete(this.base++)
+    if (latestSentAt > -Infinity) this.congestion.measure(Math.max(0, now - latestSentAt))
+    this.congestion.acked(wasFlying - this.flyingBytes, wasFlying)
+  }
+
+  /** A request that crossed the last copy of a part does not get another. */
+  resend(ranges: readonly Range[], now: number): void {
+    for (const range of ranges.slice(0, MAX_RESEND_RANGES)) {
+      this.forEachSent(range, (part) => {
+        if (part.tries === 1 || Math.abs(now - part.sentAt) >= this.congestion.roundTripMs) this.lose(part)
+      })
+    }
+  }
+
+  /** Gives up on the parts that are overdue, and gives the time until the next will be. */
+  expire(now: number): number {
+    const { timeoutMs } = this.congestion
+    const wasFlying = this.flyingBytes
+    let waitMs = timeoutMs
+    for (const part of this.window.values()) {
+      if (part.state !== 'flying') continue
+      // Absolute, so that a clock that is set back delays nothing.
+      const leftMs = timeoutMs - Math.abs(now - part.sentAt)
+      if (leftMs <= 0) this.lose(part)
+      else waitMs = Math.min(waitMs, leftMs)
+    }
+    if (this.flyingBytes < wasFlying && Math.abs(now - this.lastAckAt) >= timeoutMs) {
+      this.lastAckAt = now
+      this.congestion.stalled()
+    }
+    return waitMs
+  }
+
+  clear(): void {
+    this.window.clear()
+    this.first = this.last = undefined
+    this.base = this.top
+    this.pendingBytes = this.flyingBytes = 0
+  }
+
+  private forEachSent({ from, to }: Range, visit: (part: SentPart) => void): void {
+    const last = Math.min(to, this.sentUpTo - 1)
+    for (let number = Math.max(from, this.base); number <= last; number++) visit(this.window.get(number)!)
+  }
+
+  private lose(part: SentPart): void {
+    if (part.state !== 'flying') return
+    part.state = 'due'
+    this.flyingBytes -= costOf(part)
+    this.dueFrom = Math.min(this.dueFrom, part.number)
+    this.congestion.lost(part.number, this.sentUpTo)
+  }
+
+  private cut(): SentPart | undefined {
+    if (!this.first || this.top - this.base >= WINDOW_PARTS) return undefined
+    const message = this.first.bytes
+    const start = this.cutOfMessage
+    const end = Math.min(message.length, start + MAX_PART_BYTES)
+    const part: SentPart = {
+      number: this.top++,
+      bytes: message.length <= MAX_PART_BYTES ? message : message.subarray(start, end),
+      prevParts: start / MAX_PART_BYTES,
+      nextParts: Math.ceil((message.length - end) / MAX_PART_BYTES),
+      prevLength: start,
+      nextLength: message.length - end,
+      offset: this.cutInAll,
+      state: 'due',
+      sentAt: 0,
+      tries: 0,
+    }
+    this.window.set(part.number, part)
+    this.cutInAll += end - start
+    this.cutOfMessage = end < message.length ? end : 0
+    if (end === message.length) this.first = this.first.later
+    if (!this.first) this.last = undefined
+    return part
+  }
+}
