@@ -54,7 +54,7 @@ export async function measure(options) {
   return [
     { ...line('start-up', 'ms', startUp.large, startUp.small), ...FLAT },
     { ...line(`CPU a message, in runs of ${BURST}`, 'µs', cost.large, cost.small), ...FLAT },
-    line('CPU a message, to each peer in turn', 'µs', costInTurn.large, costInTurn.small),
+    { ...line('CPU a message, to each peer in turn', 'µs', costInTurn.large, costInTurn.small), ...FLAT },
     line('resident', 'MB', largeMemory, smallMemory),
     {
       ...line('resident', 'MB', largeMemory, shortQueueMemory, 'a tenth of the queue'),
