@@ -1,18 +1,15 @@
-import { spawn } from 'node:child_process'
 import { accessSync, constants, statSync } from 'node:fs'
 import { delimiter, resolve, sep } from 'node:path'
 import { hasSymbol, MaepError } from '../wire/errors.js'
 import { parseJson, stringifyJson } from '../wire/exact-json.js'
-import { MIB, SECOND } from '../wire/limits.js'
+import { MIB } from '../wire/limits.js'
 import { decodeSavedText } from '../wire/saved-text.js'
 import { withoutFinalLineEnd } from './arguments.js'
-import { environmentWithoutPassphrases } from './passphrase.js'
-import { printable } from './terminal.js'
+import { forwardAsText, startChild, type CommandLine } from './child.js'
 
 /** More than a result can be, even with indentation. */
 const MAX_OUTPUT_BYTES = 2 * MIB
 const MAX_COMPLAINT_CHARS = 300
-const KILL_AFTER_MS = 5 * SECOND
 
 /** A typo should show now, and not at the first call. */
 export function assertRunnable(program: string): void {
@@ -38,7 +35,7 @@ export class CommandPool {
   private readonly queue: (() => void)[] = []
 
   constructor(
-    private readonly command: [string, ...string[]],
+    private readonly command: CommandLine,
     private free: number,
   ) {}
 
@@ -55,51 +52,26 @@ export class CommandPool {
     }
   }
 
-  private execute(input: string, variables: Record<string, string>, signal: AbortSignal): Promise<Buffer> {
-    const [program, ...args] = this.command
-    const child = spawn(program, args, { env: { ...environmentWithoutPassphrases(), ...variables } })
+  private async execute(input: string, variables: Record<string, string>, signal: AbortSignal): Promise<Buffer> {
+    const { stdout, stderr, ended, stop } = startChild(this.command, { input, variables })
     const output: Buffer[] = []
     let bytes = 0
     let complaint = ''
-    const stop = (): void => {
-      child.kill()
-      child.stdout.destroy()
-      child.stderr.destroy()
-      setTimeout(() => child.kill('SIGKILL'), KILL_AFTER_MS).unref()
-    }
     signal.addEventListener('abort', stop)
-    // A command need not read its input.
-    child.stdin.on('error', () => {}).end(input)
-    child.stdout.on('data', (chunk: Buffer) =>
-      (bytes += chunk.length) > MAX_OUTPUT_BYTES ? stop() : output.push(chunk),
-    )
-    child.stderr.setEncoding('utf8').on('data', (text: string) => {
-      // It may well repeat what the caller sent.
-      process.stderr.write(text.split('\n').map(printable).join('\n'))
-      complaint = (complaint + text).slice(-MAX_COMPLAINT_CHARS)
-    })
-    return new Promise((done, reject) => {
-      child.on('error', (error) =>
-        reject(
-          new MaepError(
-            'ERR_HANDLER_FAILED',
-            `The command could not be run (${(error as NodeJS.ErrnoException).code}).`,
-          ),
-        ),
-      )
-      child.on('close', (code, killedBy) => {
-        signal.removeEventListener('abort', stop)
-        if (bytes > MAX_OUTPUT_BYTES)
-          return reject(new MaepError('ERR_PAYLOAD_TOO_LARGE', 'The command wrote more than a result can hold.'))
-        if (code === 0) return done(Buffer.concat(output))
-        const lastLine = complaint.trim().split('\n').at(-1)
-        const ending = killedBy ? `was killed by ${killedBy}` : `exited with code ${code}`
-        reject(
-          new MaepError('ERR_HANDLER_FAILED', `The command ${ending}${lastLine ? `: ${lastLine}` : '.'}`, {
-            data: { exit_code: code },
-          }),
-        )
+    stdout.on('data', (chunk: Buffer) => ((bytes += chunk.length) > MAX_OUTPUT_BYTES ? stop() : output.push(chunk)))
+    forwardAsText(stderr, process.stderr)
+    stderr.on('data', (text: string) => (complaint = (complaint + text).slice(-MAX_COMPLAINT_CHARS)))
+    const { code, description } = await ended
+      .catch((error: NodeJS.ErrnoException) => {
+        throw new MaepError('ERR_HANDLER_FAILED', `The command could not be run (${error.code}).`)
       })
+      .finally(() => signal.removeEventListener('abort', stop))
+    if (bytes > MAX_OUTPUT_BYTES)
+      throw new MaepError('ERR_PAYLOAD_TOO_LARGE', 'The command wrote more than a result can hold.')
+    if (code === 0) return Buffer.concat(output)
+    const lastLine = complaint.trim().split('\n').at(-1)
+    throw new MaepError('ERR_HANDLER_FAILED', `The command ${description}${lastLine ? `: ${lastLine}` : '.'}`, {
+      data: { exit_code: code },
     })
   }
 }

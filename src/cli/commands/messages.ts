@@ -1,10 +1,11 @@
 import { Option, type Command } from 'commander'
-import type { MaepNode, Message, Receipt } from '../../api/maep-node.js'
+import type { MaepNode, Receipt } from '../../api/maep-node.js'
 import type { ParamsOf } from '../../api/table.js'
-import { isRecord, MaepError } from '../../wire/errors.js'
+import { MaepError } from '../../wire/errors.js'
 import { count, jsonOrStdin, seconds, textOrStdin } from '../arguments.js'
-import { interruption, type Context } from '../context.js'
-import { columns, indented, jsonLine, printable, shortTime } from '../terminal.js'
+import type { Context } from '../context.js'
+import { columns, shortTime } from '../terminal.js'
+import { addInboxCommands } from './inbox.js'
 
 interface SendFlags {
   body?: string
@@ -15,9 +16,6 @@ interface SendFlags {
 }
 
 type OutboxFlags = Pick<ParamsOf<'outbox.list'>, 'state' | 'limit'> & { cancel?: true }
-
-/** Acks that `inbox --follow --ack` lets share a commit before it waits for them. */
-const ACKS_IN_FLIGHT = 256
 
 export function addMessageCommands(program: Command, context: Context): void {
   program
@@ -37,21 +35,7 @@ export function addMessageCommands(program: Command, context: Context): void {
       await context.withNode((node) => send(context, node, to, body, flags))
     })
 
-  program
-    .command('inbox')
-    .description('show the messages that have not been acknowledged')
-    .option('--follow', 'then wait for new ones')
-    .option('--ack', 'acknowledge each once it is printed, which removes it')
-    .action(({ follow, ack = false }: { follow?: true; ack?: boolean }) =>
-      context.withNode((node) => (follow ? followInbox : listInbox)(context, node, ack)),
-    )
-
-  program
-    .command('ack <msg_id...>')
-    .description('remove messages from the inbox')
-    .action((ids: string[]) =>
-      context.show('inbox.ack', { msg_ids: ids }, (result) => `Acknowledged ${result.acknowledged} of ${ids.length}.`),
-    )
+  addInboxCommands(program, context)
 
   program
     .command('outbox')
@@ -97,40 +81,6 @@ async function send(context: Context, node: MaepNode, to: string, body: unknown,
   if (!receipt.error) return
   const { symbol, details } = MaepError.fromJSON(receipt.error)
   throw new MaepError(symbol, `${details} See "maepd outbox ${receipt.msg_id}".`)
-}
-
-async function listInbox(context: Context, node: MaepNode, ack: boolean): Promise<void> {
-  const page = await node.request('inbox.list')
-  await context.print(page, ({ messages }) => messages.map(describeMessage).join('\n') || 'The inbox is empty.')
-  if (ack) await node.request('inbox.ack', { msg_ids: page.messages.map((message) => message.msg_id) })
-  if (page.more) context.note('There are more. Acknowledge these, or use --follow.')
-}
-
-async function followInbox(context: Context, node: MaepNode, ack: boolean): Promise<void> {
-  let acks: Promise<void>[] = []
-  for await (const message of node.inbox({ signal: interruption() })) {
-    await context.print(message, describeMessage)
-    if (!ack) continue
-    const acked = message.ack()
-    // Its failure is thrown by the wait below.
-    acked.catch(() => {})
-    if (acks.push(acked) < ACKS_IN_FLIGHT) continue
-    await Promise.all(acks)
-    acks = []
-  }
-  await Promise.all(acks)
-}
-
-function describeMessage(message: Omit<Message<unknown>, 'ack'>): string {
-  const { body, topic } = message
-  const isText = isRecord(body) && typeof body.text === 'string' && Object.keys(body).length === 1
-  const heading = [
-    shortTime(message.received_at),
-    `from ${message.from_name}`,
-    message.msg_id,
-    topic === null ? [] : `topic ${topic}`,
-  ]
-  return `${printable(heading.flat().join('  '))}\n${indented(isText ? (body.text as string) : jsonLine(body))}`
 }
 
 function describeReceipt(receipt: Receipt): string {
