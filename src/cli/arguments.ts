@@ -1,8 +1,10 @@
+import { isUtf8 } from 'node:buffer'
 import { createReadStream } from 'node:fs'
 import { InvalidArgumentError } from 'commander'
 import { MaepError, messageOf } from '../wire/errors.js'
 import { parseJson } from '../wire/exact-json.js'
 import { DAY, HOUR, MAX_TTL_SEC, MIB, MINUTE, SECOND } from '../wire/limits.js'
+import { traceOfPasting } from '../wire/pasted-text.js'
 import { decodeSavedText } from '../wire/saved-text.js'
 
 const UNITS: Record<string, number> = { ms: 1, s: SECOND, '': SECOND, m: MINUTE, h: HOUR, d: DAY }
@@ -42,9 +44,36 @@ export async function readText(path: string): Promise<string> {
   return decodeSavedText(await readBytes(path), nameOf(path))
 }
 
-/** Not decoded, because a secret may be any bytes. */
-export async function readSecret(path: string): Promise<Buffer> {
-  return Buffer.from(withoutFinalLineEnd((await readBytes(path)).toString('latin1')), 'latin1')
+/**
+ * A secret may be any bytes, and the peer must have the very same, so only a file that is plainly text is decoded.
+ * Nothing could tell a wrong guess from a right one, so nothing else is mended. `warn` hears of what may be a slip.
+ */
+export async function readSecret(path: string, warn: (text: string) => void = () => {}): Promise<Buffer> {
+  const bytes = await readBytes(path)
+  const text = plainTextOf(bytes)
+  if (text === undefined) return Buffer.from(withoutFinalLineEnd(bytes.toString('latin1')), 'latin1')
+  const secret = withoutFinalLineEnd(text)
+  const trace = traceOfPasting(secret)
+  if (trace !== undefined) {
+    throw new MaepError(
+      'ERR_INVALID_PARAMS',
+      `${nameOf(path)} has ${trace}, which would become part of the secret. Leave only the secret in it.`,
+    )
+  }
+  if (/^\s|\s$|\n/.test(secret))
+    warn(`${nameOf(path)} has more than one line, or space around its text. That is part of the secret.`)
+  return Buffer.from(secret)
+}
+
+/** Most random bytes would pass for UTF-16, so that counts only if it comes out as ASCII and its typographic kin. */
+function plainTextOf(bytes: Buffer): string | undefined {
+  try {
+    const text = decodeSavedText(bytes, 'It')
+    const plain = isUtf8(bytes) && !bytes.includes(0) ? /^[\P{Cc}\t\r\n]*$/u : /^[ -~\t\r\n\u00a0\u200b-\u202f]*$/
+    return plain.test(text) ? text : undefined
+  } catch {
+    return undefined
+  }
 }
 
 function nameOf(path: string): string {

@@ -13,8 +13,10 @@ const FIXED_BYTES = KEY_BYTES + INVITE_SECRET_BYTES + EXPIRY_BYTES
 const CHECKSUM_BYTES = 6
 const MAX_TOKEN_CHARS = 24 * KIB
 
-/** What mail and chat add to a long line: breaks, quote marks, quotation and invisible characters. */
-const DECORATION = /[\s\p{Cf}>"'`<‘’“”]/gu
+/** What mail and chat put into a long line: breaks, the marks of quoted mail, escapes and invisible characters. */
+const DECORATION = /[\s\p{Cf}>|=\\"'`<‘’“”]+/u
+/** Each costs a hash. The longest token, wrapped at 40 columns, has some 600 lines. */
+const MAX_ENDS_TRIED = 1024
 
 export interface InviteToken {
   identityKey: Buffer
@@ -45,17 +47,7 @@ export function encodeInviteToken({
 }
 
 export function decodeInviteToken(text: string): InviteToken {
-  const token = text.length > MAX_TOKEN_CHARS ? '' : text.replace(DECORATION, '').replace(/\.$/, '')
-  if (!token.startsWith(PREFIX)) {
-    throw new MaepError(
-      'ERR_INVITE_INVALID',
-      `That is not an invite. One starts with "${PREFIX}" and comes from "maepd invite".`,
-    )
-  }
-  const bytes = fromBase64url(token.slice(PREFIX.length)) ?? Buffer.alloc(0)
-  const content = bytes.subarray(0, -CHECKSUM_BYTES)
-  if (content.length < FIXED_BYTES || !checksum(content).equals(bytes.subarray(-CHECKSUM_BYTES))) throw damaged()
-
+  const content = onlyTokenIn(text)
   const identityKey = content.subarray(0, KEY_BYTES)
   const peerId = peerIdOf(identityKey)
   const places = content.toString('utf8', FIXED_BYTES).split(' ')
@@ -77,10 +69,55 @@ export function decodeInviteToken(text: string): InviteToken {
   }
 }
 
+/** The checked content of the token in a text, which may be a whole mail. */
+function onlyTokenIn(text: string): Buffer {
+  if (text.length > MAX_TOKEN_CHARS) throw invalid('That is too long, so it is not an invite. Give only the token.')
+  // Typography turns "--" into a dash, and a hyphen into one that does not break.
+  const pieces = text.replace(/[–—]/g, '--').replace(/[‐‑−]/g, '-').split(DECORATION)
+  const joined = pieces.join('')
+  let length = 0
+  const breaks = pieces.map((piece) => (length += piece.length))
+  const starts = [...joined.matchAll(new RegExp(PREFIX, 'gi'))].map(({ index }) => index + PREFIX.length)
+  if (starts.length === 0 && text.includes('sig_alg'))
+    throw invalid('That is a card, not an invite. Give it to "maepd contacts import".')
+  if (starts.length === 0)
+    throw invalid(`That is not an invite. One starts with "${PREFIX}" and comes from "maepd invite".`)
+
+  const found = new Map<string, Buffer>()
+  let tried = 0
+  for (const start of starts) {
+    // A break may be one that wrapped the token, or the one before the next word. The checksum tells which.
+    const last = start + joined.slice(start).search(/[^\w-]|$/)
+    for (const end of [...breaks.filter((at) => at > start && at < last), last]) {
+      if (++tried > MAX_ENDS_TRIED) break
+      const content = checked(joined.slice(start, end))
+      if (!content) continue
+      found.set(joined.slice(start, end), content)
+      break
+    }
+  }
+  const [content, other] = found.values()
+  if (other) throw invalid(`The text holds ${found.size} different invites. Give only the one that you want.`)
+  if (!content) throw damaged()
+  return content
+}
+
+function checked(encoded: string): Buffer | undefined {
+  const bytes = fromBase64url(encoded) ?? Buffer.alloc(0)
+  const content = bytes.subarray(0, -CHECKSUM_BYTES)
+  return content.length >= FIXED_BYTES && checksum(content).equals(bytes.subarray(-CHECKSUM_BYTES))
+    ? content
+    : undefined
+}
+
 function checksum(content: Buffer): Buffer {
   return digest(PREFIX, content).subarray(0, CHECKSUM_BYTES)
 }
 
 function damaged(): MaepError {
-  return new MaepError('ERR_INVITE_INVALID', 'The invite is cut short or was changed. Copy the whole line again.')
+  return invalid('The invite is cut short or was changed. Copy the whole line again.')
+}
+
+function invalid(details: string): MaepError {
+  return new MaepError('ERR_INVITE_INVALID', details)
 }

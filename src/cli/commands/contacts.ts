@@ -2,7 +2,7 @@ import type { Command } from 'commander'
 import type { Contact } from '../../api/maep-node.js'
 import { count, readSecret, readText, seconds, textOrStdin } from '../arguments.js'
 import type { Context } from '../context.js'
-import { columns, labelled, shortTime } from '../terminal.js'
+import { columns, labelled, printable, shortTime } from '../terminal.js'
 
 type Named = { name?: string }
 
@@ -12,13 +12,15 @@ export function addContactCommands(program: Command, context: Context): void {
     .description('print a single-use token that pairs another node with this one')
     .option('--name <name>', 'what to call whoever joins')
     .option('--ttl <time>', 'how long the token is good for (default: 24h)', seconds)
-    .action(({ name, ttl }: Named & { ttl?: number }) =>
-      context.show('invite.create', { name, ttl_sec: ttl }, ({ token, expires_at: expiresAt }) => {
-        if (process.stderr.isTTY)
-          context.note(`Send this privately. It works once, until ${shortTime(expiresAt)}, with "maepd join TOKEN".`)
-        return token
-      }),
-    )
+    .option('--qr', 'draw it as a QR code too')
+    .action(async ({ name, ttl, qr }: Named & { ttl?: number; qr?: true }) => {
+      const invite = await context.withNode((node) => node.invite({ name, ttlSec: ttl }))
+      const until = shortTime(invite.expires_at)
+      if (process.stderr.isTTY)
+        context.note(`Send this privately. It works once, until ${until}, with "maepd join TOKEN".`)
+      const drawing = qr && (await drawInvite(context, invite.token))
+      await context.print({ ...invite, qr: drawing }, ({ token }) => (drawing ? `${drawing}\n${token}` : token))
+    })
 
   program
     .command('join')
@@ -29,7 +31,7 @@ export function addContactCommands(program: Command, context: Context): void {
       // A token that was wrapped in a mail arrives as several arguments.
       context.show(
         'invite.accept',
-        { token: await textOrStdin(parts.join('')), name },
+        { token: await textOrStdin(parts.join(' ')), name },
         (contact) => `Paired with ${contact.name}.\n${describe(contact)}`,
       ),
     )
@@ -74,7 +76,7 @@ function addContactsCommand(contacts: Command, context: Context): void {
     .action(async (file: string, { name }: Named) =>
       context.show(
         'contacts.import',
-        { card: withoutCodeFence(await readText(file)), name },
+        { card: await readText(file), name },
         (contact) => `Imported ${contact.name}.\n${describe(contact)}`,
       ),
     )
@@ -86,7 +88,8 @@ function addContactsCommand(contacts: Command, context: Context): void {
     .requiredOption('--name <name>', 'what to call it')
     .option('--secret-file <file>', 'its bytes, less a final line end, are the secret that you share')
     .action(async (url: string, { name, secretFile }: { name: string; secretFile?: string }) => {
-      const secret = secretFile === undefined ? undefined : (await readSecret(secretFile)).toString('base64')
+      const warn = (text: string): void => context.note(printable(text))
+      const secret = secretFile === undefined ? undefined : (await readSecret(secretFile, warn)).toString('base64')
       await context.show(
         'contacts.add',
         { url, name, secret_base64: secret },
@@ -141,9 +144,14 @@ function addContactsCommand(contacts: Command, context: Context): void {
     .action((peer: string) => context.show('contacts.remove', { peer }, ({ name }) => `${name} is removed.`))
 }
 
-/** A card that was copied from a chat comes in one. */
-function withoutCodeFence(text: string): string {
-  return /^```\w*\r?\n([^]*)```$/.exec(text.trim())?.[1] ?? text
+/** The invite has been made by now, so its token is printed even if it cannot be drawn. */
+async function drawInvite(context: Context, token: string): Promise<string | undefined> {
+  const { qrCode } = await import('../qr-code.js')
+  const { isTTY, columns: room } = process.stdout
+  const code = qrCode(token, { coloured: !context.json && isTTY && process.stdout.hasColors(256) })
+  if (!code) context.note('The invite has too many addresses for a QR code. Set "announce" to fewer.')
+  else if (room > 0 && code.width > room) context.note(`The QR code needs a window of ${code.width} columns.`)
+  return code?.drawing
 }
 
 function describe(contact: Contact): string {
