@@ -74,12 +74,12 @@ export class DirectTransport implements Transport {
   }
 
   reaches(peer: Destination): boolean {
-    return this.upgrades.has(peer.peerId) || this.addressesOf(peer).length > 0
+    return (!peer.asGiven && this.upgrades.has(peer.peerId)) || this.addressesOf(peer).length > 0
   }
 
   async dial(peer: Destination, greeting: Greeting): Promise<void> {
-    const upgrade = this.upgrades.get(peer.peerId)
-    this.upgrades.delete(peer.peerId)
+    const upgrade = peer.asGiven ? undefined : this.upgrades.get(peer.peerId)
+    if (upgrade) this.upgrades.delete(peer.peerId)
     this.dialling.add(peer.peerId)
     try {
       await this.peers.running.protocols.greet(upgrade ?? (await this.peers.dial(this.addressesOf(peer))), greeting)
@@ -88,8 +88,9 @@ export class DirectTransport implements Transport {
     }
   }
 
-  private addressesOf({ peerId, addresses }: Destination): string[] {
-    return [...new Set([...(this.nearby.get(peerId) ?? []), ...addresses.filter(isDirect)])]
+  private addressesOf({ peerId, addresses, asGiven }: Destination): string[] {
+    const nearby = asGiven ? undefined : this.nearby.get(peerId)
+    return [...new Set([...(nearby ?? []), ...addresses.filter(isDirect)])]
   }
 
   private noteUpgrade(connection: Connection, host: TransportHost): void {

@@ -81,15 +81,15 @@ export class MailboxTransport implements Transport {
     return { mailboxes: this.peers.ownRelays.filter((address) => !this.withoutMailbox.get(peerOf(address))) }
   }
 
-  reaches({ mailboxes = [] }: Destination): boolean {
-    return mailboxes.some(isDirect) || (this.settings.dht && this.own.length > 0)
+  reaches({ mailboxes = [], asGiven }: Destination): boolean {
+    return mailboxes.some(isDirect) || (this.settings.dht && !asGiven && this.own.length > 0)
   }
 
-  async dial({ peerId, mailboxes = [] }: Destination, greeting: Greeting): Promise<void> {
+  async dial({ peerId, mailboxes = [], asGiven }: Destination, greeting: Greeting): Promise<void> {
     if (!this.state) throw new Error('The mailbox transport is not running')
     const { host, sessions, locator } = this.state
     // Being dialled means that the peer is at none of the addresses on its card.
-    if (this.settings.dht)
+    if (this.settings.dht && !asGiven)
       host.runtime.run(() =>
         locator.locate(
           peerId,
