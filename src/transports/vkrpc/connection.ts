@@ -19,7 +19,7 @@ export interface Connection {
   readonly unsentBytes: number
   /**
    * Queues one message, whose body is `parts` joined. It copies them, never calls the receiver before it returns,
-   * and does nothing once closed. Only UDP heeds `unreliable`.
+   * and does nothing once closed. It throws for a body that this connection cannot carry. Only UDP heeds `unreliable`.
    */
   send(type: number, parts: readonly Buffer[], unreliable?: boolean): void
   /** With no reason, what is queued gets a short while to leave. It resolves when nothing is left open. */
@@ -28,6 +28,8 @@ export interface Connection {
 
 /** Neither method throws. */
 export interface Receiver {
+  /** A lower limit than the transport's own, for a peer that is trusted with less. */
+  readonly maxMessageBytes?: number
   /** The body is the receiver's to keep. The transport has released its room in the budget just before. */
   message(type: number, body: Buffer): void
   /** Called once, whoever closed it, and no message follows. */

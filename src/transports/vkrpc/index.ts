@@ -1,0 +1,18 @@
+/// <reference types="node" preserve="true" />
+// `maepd/vkrpc`: VK RPC over TCP, Unix sockets and UDP. It knows nothing of MAEP.
+export { MAX_MESSAGE_BYTES, type Connection, type Listener, type Network, type Receiver } from './connection.js'
+export { VkRpcError, type VkRpcErrorCode } from './errors.js'
+export { MIN_KEY_BYTES, SharedKey, type KeyInput } from './key.js'
+export type { MemoryBudget } from './memory-budget.js'
+export type { NetworkOptions } from './networks.js'
+export { RpcClient, type CallOptions, type ClientOptions } from './rpc/client.js'
+export { engine, type Query } from './rpc/engine.js'
+export type { PersistentQuery, RequestExtra, ResultExtra, TraceContext, Uuid } from './rpc/extras.js'
+export type { Reply } from './rpc/messages.js'
+export type { Handler, Request } from './rpc/request.js'
+export { ErrorCode, RpcError } from './rpc/rpc-error.js'
+export { RpcServer, type ServerOptions } from './rpc/server.js'
+export { Tl } from './tl/layout.js'
+export { readPid, writePid, type Pid } from './tl/pid.js'
+export { TlReader } from './tl/reader.js'
+export { TlWriter } from './tl/writer.js'
