@@ -5,7 +5,7 @@ import { isIP, type LookupFunction } from 'node:net'
 import { within } from '../../../runtime/deadline.js'
 import type { Runtime } from '../../../runtime/runtime.js'
 import { errnoOf } from '../../../store/files.js'
-import { MaepError } from '../../../wire/errors.js'
+import { isRecord, MaepError } from '../../../wire/errors.js'
 import { KIB, SECOND } from '../../../wire/limits.js'
 import { explainNetworkError } from '../../carrier/endpoints.js'
 import type { AddressPolicy } from './address-policy.js'
@@ -17,6 +17,7 @@ const IDLE_MS = 4 * SECOND
 const MAX_SOCKETS_PER_HOST = 16
 /** An inbox answers with a few words. */
 const DEFAULT_MAX_ANSWER_BYTES = 64 * KIB
+const MAX_REASON_CHARS = 300
 
 export interface HttpRequest {
   method: string
@@ -126,6 +127,12 @@ export class HttpClient {
 export function parseHttpUrl(text: string): URL | undefined {
   const url = URL.canParse(text) ? new URL(text) : undefined
   return url && /^https?:$/.test(url.protocol) && !url.username && !url.password ? url : undefined
+}
+
+/** The `error` of a refusal, cut short and without its full stop. */
+export function reasonIn(json: unknown): string | undefined {
+  if (!isRecord(json) || typeof json.error !== 'string') return undefined
+  return json.error.slice(0, MAX_REASON_CHARS).toWellFormed().replace(/\.$/, '')
 }
 
 /** The socket connects to what this gives, so a name cannot show one address to the check and another to the socket. */

@@ -1,0 +1,80 @@
+import { Recent } from '../../../runtime/recent.js'
+import { MaepError } from '../../../wire/errors.js'
+import { MAX_GREETING_LENGTH } from '../protocol/routes.js'
+import type { Basics } from './basics.js'
+import type { Directory } from './directory.js'
+import { pendingContact } from './relay-shapes.js'
+import type { ContactRequest } from './types.js'
+
+/** Requests that one poll accepts, or looks up in the registry. Each is a call, of the 60 a minute that we have. */
+const MAX_CALLS_PER_POLL = 10
+
+/** C-01 and C-02. */
+export class ContactRequests {
+  private announced = new Set<string>()
+  private readonly askers = new Recent<Pick<ContactRequest, 'publicKey' | 'ownerEmail'>>(1024)
+
+  constructor(
+    private readonly basics: Basics,
+    private readonly directory: Directory,
+  ) {}
+
+  async send(to: string, greeting?: string): Promise<void> {
+    if (greeting !== undefined && greeting.length > MAX_GREETING_LENGTH)
+      throw new MaepError('ERR_INVALID_PARAMS', `A greeting has at most ${MAX_GREETING_LENGTH} characters.`)
+    await this.basics.relay.call('POST', '/contacts/request', { body: { to, greeting } })
+  }
+
+  async accept(from: string): Promise<void> {
+    await this.basics.relay.call('POST', `/contacts/${from}/accept`)
+    // It has been accepted even if this fails, and the next poll will show that.
+    await this.directory.refresh().catch(() => {})
+  }
+
+  async deny(from: string): Promise<void> {
+    await this.basics.relay.call('POST', `/contacts/${from}/deny`)
+  }
+
+  async pending(): Promise<ContactRequest[]> {
+    return [...(await this.fetch()).values()]
+  }
+
+  /** Announces each request once, and gives those that were new. */
+  async check(): Promise<ContactRequest[]> {
+    const pending = await this.fetch()
+    const fresh = [...pending].filter(([id]) => !this.announced.has(id)).map(([, request]) => request)
+    this.announced = new Set(pending.keys())
+    for (const request of fresh) this.basics.events.emit('contact-request', request)
+    return fresh
+  }
+
+  /** Until somebody listens, requests stay unannounced. */
+  async poll(): Promise<void> {
+    const { settings, events } = this.basics
+    if (settings.autoApproveContacts) {
+      for (const { from } of (await this.pending()).slice(0, MAX_CALLS_PER_POLL)) await this.accept(from)
+    } else if (events.isHeard('contact-request')) await this.check()
+  }
+
+  /** By an id that is another when the same agent asks again. */
+  private async fetch(): Promise<Map<string, ContactRequest>> {
+    const { relay } = this.basics
+    const requests = new Map<string, ContactRequest>()
+    let lookups = 0
+    for (const item of await relay.list('/contacts/pending', pendingContact)) {
+      const id = `${item.from} ${item.createdAt}`
+      // The original relay says nothing of who is asking.
+      if (!item.publicKey && !this.askers.get(id) && lookups++ < MAX_CALLS_PER_POLL) {
+        const found = await relay.lookUp(item.from)
+        this.askers.set(id, { publicKey: found?.publicKey ?? '', ownerEmail: found?.ownerEmail ?? '' })
+      }
+      requests.set(id, {
+        from: item.from,
+        greeting: item.greeting ?? '',
+        publicKey: item.publicKey || (this.askers.get(id)?.publicKey ?? ''),
+        ownerEmail: item.requesterEmail || (this.askers.get(id)?.ownerEmail ?? ''),
+      })
+    }
+    return requests
+  }
+}
