@@ -23,6 +23,8 @@ import type { Transport } from './transport.js'
 /** The `via` of whatever goes to or comes from a contact that speaks only MAEP v1. */
 export const V1 = 'maep-v1'
 
+/** A v1 peer that comes back says no hello, so only trying finds it. */
+const MAX_V1_BACKOFF_MS = 30 * SECOND
 const DEDUPE_MS = MAX_TTL_SEC * SECOND + DAY
 /** The errors that are tried again, and what each says of a message that had left. */
 const TEMPORARY: Partial<Record<string, AttemptOutcome>> = {
@@ -153,7 +155,7 @@ export class NativeMail {
         const unwatch = nudged.on(nudge.resolve)
         const error = await this.attempt(peerId, slot, nudged)
         failures = error ? failures + 1 : 0
-        if (error) await this.rest(error, failures, nudge.promise)
+        if (error) await this.rest(peerId, error, failures, nudge.promise)
         unwatch()
       }
     } finally {
@@ -161,12 +163,13 @@ export class NativeMail {
     }
   }
 
-  private async rest({ data }: MaepError, failures: number, nudge: Promise<void>): Promise<void> {
+  private async rest(peerId: string, { data }: MaepError, failures: number, nudge: Promise<void>): Promise<void> {
     const { runtime } = this.parts
     const asked = data.retry_after_ms
     await runtime.sleep(MIN_BACKOFF_MS / 2)
     const isUsable = typeof asked === 'number' && asked >= 0 && asked <= redialDelayMs(Infinity)
-    await runtime.atMost(isUsable ? asked : runtime.jitter(redialDelayMs(failures)), nudge)
+    const backoffMs = Math.min(redialDelayMs(failures), isNativeId(peerId) ? Infinity : MAX_V1_BACKOFF_MS)
+    await runtime.atMost(isUsable ? asked : runtime.jitter(backoffMs), nudge)
   }
 
   private oldest(peerId: string): Slot | undefined {
@@ -232,14 +235,8 @@ export class NativeMail {
     if (hasLeft) outbox.markOutcome(msgId, { outcome: outcome ?? 'refused', details })
     if (!outcome) return outbox.fail(msgId, error)
     // A message that has left has the outcome on its own attempt, and the setback is for those behind it.
-    const setback = { at: runtime.now(), via, details }
-    const queue = queueName(to, 'mail')
-    if (hasLeft) outbox.queues.noteSetback(queue, { ...setback, outcome }, seq + 1)
-    else
-      outbox.queues.noteSetback(
-        queue,
-        { ...setback, outcome: 'retry_after_ms' in error.data ? outcome : 'unreachable' },
-        0,
-      )
+    const isKnown = hasLeft || 'retry_after_ms' in error.data
+    const setback = { at: runtime.now(), via, outcome: isKnown ? outcome : 'unreachable', details }
+    outbox.queues.noteSetback(queueName(to, 'mail'), setback, hasLeft ? seq + 1 : 0)
   }
 }

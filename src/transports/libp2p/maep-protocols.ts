@@ -6,6 +6,7 @@ import { MAX_HELLO_BYTES, MAX_STREAMS_PER_PEER, SECOND } from '../../wire/limits
 import type { Network } from './network.js'
 import { StreamLink } from './stream-link.js'
 import { hangUp, readToEnd, within } from './streams.js'
+import { V1_HELLO_PROTOCOL, V1_RPC_PROTOCOL, type V1Gate } from './v1-gate.js'
 
 export const HELLO_PROTOCOL = '/maep/hello/2.0.0'
 export const RPC_PROTOCOL = '/maep/rpc/2.0.0'
@@ -15,11 +16,12 @@ const HELLO_TIMEOUT_MS = 3 * SECOND
 const ADMISSION_TIMEOUT_MS = 10 * SECOND
 /** Connections that may wait for their hello. One more pushes out the oldest, so idle ones cannot keep a contact out. */
 const MAX_STRANGERS = 128
-const ANYWHERE = { runOnLimitedConnection: true }
+export const ANYWHERE = { runOnLimitedConnection: true }
 
-/** MAEP v2 on libp2p connections: hello on one stream, and then frames on others. */
+/** MAEP v2 on libp2p connections: hello on one stream, and then frames on others. v1's streams go to its gate. */
 export class MaepProtocols {
   private readonly admissions = new WeakMap<Connection, Admission>()
+  private readonly usedForV1 = new WeakSet<Connection>()
   private readonly strangers = new Set<Connection>()
   private readonly links = new Map<Connection, Set<StreamLink>>()
 
@@ -27,6 +29,8 @@ export class MaepProtocols {
     private readonly runtime: Runtime,
     /** The host of the transport that a connection belongs to. */
     private readonly hostOf: (connection: Connection) => TransportHost,
+    /** Absent if v1 is turned off. */
+    private readonly v1?: V1Gate,
   ) {}
 
   async register(network: Network): Promise<void> {
@@ -38,6 +42,13 @@ export class MaepProtocols {
     await network.handle(RPC_PROTOCOL, (stream, connection) => this.acceptFrames(stream, connection), {
       ...ANYWHERE,
       maxInboundStreams: MAX_STREAMS_PER_PEER,
+    })
+    const { v1 } = this
+    if (!v1) return
+    await network.handle([V1_HELLO_PROTOCOL, V1_RPC_PROTOCOL], (stream, connection) => v1.answer(stream, connection), {
+      ...ANYWHERE,
+      maxInboundStreams: MAX_STREAMS_PER_PEER,
+      maxOutboundStreams: MAX_STREAMS_PER_PEER,
     })
   }
 
@@ -60,12 +71,19 @@ export class MaepProtocols {
     } catch (error) {
       connection.abort(error as Error)
       if ((error as Error).name !== 'UnsupportedProtocolError') throw error
+      this.runtime.run(() => this.v1?.noteNoV2(connection.remotePeer.toString()))
       throw new MaepError('ERR_UNSUPPORTED_PROTOCOL', 'The peer does not speak MAEP v2.')
     }
   }
 
   hasGreeted(connection: Connection): boolean {
-    return this.admissions.has(connection)
+    return this.admissions.has(connection) || this.usedForV1.has(connection)
+  }
+
+  /** The connection is a v1 contact's, so no v2 hello is expected on it. */
+  keepForV1(connection: Connection): void {
+    this.usedForV1.add(connection)
+    this.strangers.delete(connection)
   }
 
   /** Resolves once every link has let its last frames out. */
