@@ -3,6 +3,7 @@ import { readIfPresent, writeDurably } from '../store/files.js'
 import { MaepError, messageOf } from '../wire/errors.js'
 import { parseHostAndPort } from '../wire/host-and-port.js'
 import { MIB } from '../wire/limits.js'
+import { pastedObject } from '../wire/pasted-json.js'
 import { decodeSavedText } from '../wire/saved-text.js'
 import { configPath } from './home.js'
 import { paymentSettings } from './payment-config.js'
@@ -77,8 +78,8 @@ export async function readConfigFile(home: string): Promise<unknown> {
   const path = configPath(home)
   try {
     const bytes = await readIfPresent(path)
-    const text = bytes ? decodeSavedText(bytes, 'it').trim() : ''
-    return text === '' ? {} : JSON.parse(text)
+    const text = bytes ? decodeSavedText(bytes, 'it') : ''
+    return text.trim() === '' ? {} : JSON.parse(pastedObject(text))
   } catch (error) {
     throw new MaepError('ERR_CONFIG', `${path} cannot be read as JSON (${messageOf(error)}). Mend it, or delete it.`)
   }

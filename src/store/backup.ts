@@ -4,15 +4,16 @@
 import { existsSync } from 'node:fs'
 import { mkdtemp, open, rename, rm, type FileHandle } from 'node:fs/promises'
 import { join } from 'node:path'
-import { isStretching, newStretching, stretch } from '../crypto/passphrase.js'
+import { isStretching, newStretching } from '../crypto/passphrase.js'
 import { secureRandom } from '../crypto/random.js'
-import { Vault } from '../crypto/vault.js'
+import type { Vault } from '../crypto/vault.js'
 import { isRecord, MaepError } from '../wire/errors.js'
 import { encodeFrames } from '../wire/frames.js'
 import { KIB, MIB } from '../wire/limits.js'
 import type { Disk, Row } from './disk.js'
 import { syncFolder, writeDurably } from './files.js'
 import { LevelDisk } from './level-disk.js'
+import { openWithPassphrase, vaultFor } from './passphrase-readings.js'
 import {
   assertKnownFormat,
   assertUsablePassphrase,
@@ -42,7 +43,7 @@ export async function writeBackup(path: string, passphrase: string, manifest: Ma
   assertUsablePassphrase(passphrase)
   const stretching = newStretching(secureRandom)
   const firstLine = `${JSON.stringify({ type: FILE_TYPE, format: STORE_FORMAT, stretching })}\n`
-  const vault = new Vault(await stretch(passphrase, stretching), secureRandom)
+  const vault = await vaultFor(passphrase, stretching)
   let position = 0
   const record = (bytes: Uint8Array): Buffer => encodeFrames([vault.seal(`${firstLine}${position++}`, bytes)])
 
@@ -141,7 +142,8 @@ async function openRecords(file: FileHandle, path: string, passphrase: string): 
   assertKnownFormat(Number(head.format), path)
   const damaged = new MaepError('ERR_BACKUP_INVALID', `${path} is damaged or cut short. Nothing was restored.`)
   if (!isStretching(head.stretching)) throw damaged
-  const vault = new Vault(await stretch(passphrase, head.stretching), secureRandom)
+  const { stretching } = head
+  let vault: Vault | undefined
   let position = 0
   return async () => {
     const prefix = await readAt(offset, 4)
@@ -149,9 +151,11 @@ async function openRecords(file: FileHandle, path: string, passphrase: string): 
     const sealed = await readAt(offset + 4, prefix.readUInt32BE())
     if (sealed.length < prefix.readUInt32BE()) throw damaged
     offset += 4 + sealed.length
-    const record = vault.open(`${firstLine}${position++}`, sealed)
+    const label = `${firstLine}${position++}`
+    vault ??= (await openWithPassphrase(passphrase, stretching, path, (each) => each.open(label, sealed))).vault
+    const record = vault.open(label, sealed)
     if (record) return record
-    throw position > 1 ? damaged : new MaepError('ERR_PASSPHRASE', `That is not the passphrase of ${path}.`)
+    throw damaged
   }
 }
 

@@ -2,14 +2,14 @@
 // opening LevelDB rewrites files, and a store that we must refuse has to stay untouched.
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
-import { isStretching, newStretching, stretch, type Stretching } from '../crypto/passphrase.js'
+import { isStretching, newStretching, type Stretching } from '../crypto/passphrase.js'
 import { secureRandom } from '../crypto/random.js'
 import { KEY_BYTES } from '../crypto/sizes.js'
-import { Vault } from '../crypto/vault.js'
 import { fromBase64url, toBase64url } from '../wire/base64url.js'
 import { isRecord, MaepError } from '../wire/errors.js'
 import { decodeSavedText } from '../wire/saved-text.js'
 import { errnoOf, readIfPresent, writeDurably } from './files.js'
+import { openWithPassphrase, vaultFor } from './passphrase-readings.js'
 
 export const STORE_FORMAT = 1
 export const STORE_FILE = 'store.json'
@@ -69,7 +69,7 @@ export async function writeStoreFile(
   if (passphrase !== undefined) {
     assertUsablePassphrase(passphrase)
     file.stretching = newStretching(secureRandom)
-    file.key = toBase64url(new Vault(await stretch(passphrase, file.stretching), secureRandom).seal(WRAPPED_KEY, key))
+    file.key = toBase64url((await vaultFor(passphrase, file.stretching)).seal(WRAPPED_KEY, key))
   }
   await writeDurably(join(home, STORE_FILE), `${JSON.stringify(file, null, 2)}\n`, options)
 }
@@ -114,9 +114,8 @@ async function unwrap(file: StoreFile, passphrase: string | undefined, home: str
       `The store in ${home} has a passphrase. Give it with --passphrase-file or MAEP_PASSPHRASE.`,
     )
   }
-  const key = new Vault(await stretch(passphrase, file.stretching), secureRandom).open(WRAPPED_KEY, stored)
-  if (!key) throw new MaepError('ERR_PASSPHRASE', `That is not the passphrase of ${home}. Nothing was changed.`)
-  return key
+  return (await openWithPassphrase(passphrase, file.stretching, home, (vault) => vault.open(WRAPPED_KEY, stored)))
+    .opened
 }
 
 function damaged(home: string): MaepError {

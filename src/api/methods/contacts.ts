@@ -1,7 +1,8 @@
 import { z } from 'zod'
-import { readCard, type Reachability, type SignedCard } from '../../contacts/card.js'
+import type { Reachability, SignedCard } from '../../contacts/card.js'
 import { identityKeyOf, schemeOf, type AnyContact } from '../../contacts/contact.js'
 import { decodeInviteToken } from '../../contacts/invite-token.js'
+import { readPastedCard } from '../../contacts/pasted-card.js'
 import { fingerprintOf, nodeIdOf } from '../../contacts/peer-id.js'
 import { queueName } from '../../delivery/outgoing.js'
 import type { Core } from '../../node/core.js'
@@ -118,7 +119,7 @@ export const contactMethods = {
     async run(core, { card, name }) {
       return present(
         core,
-        await durably(core, () => core.contacts.import(readCard(card, core.runtime.now()), { name })),
+        await durably(core, () => core.contacts.import(readPastedCard(card, core.runtime.now()), { name })),
       )
     },
   }),

@@ -1,6 +1,7 @@
 import { constants, open } from 'node:fs/promises'
 import { MaepError, messageOf } from '../../../wire/errors.js'
 import { KIB } from '../../../wire/limits.js'
+import { pastedValue } from '../../../wire/pasted-text.js'
 import { decodeSavedText } from '../../../wire/saved-text.js'
 
 const MAX_SECRET_BYTES = 16 * KIB
@@ -14,7 +15,7 @@ export async function readSecretFile(path: string, what: string): Promise<string
       const stats = await file.stat()
       if (!stats.isFile() || stats.size > MAX_SECRET_BYTES) throw new Error('it is not a small, plain file')
       if (process.platform !== 'win32' && stats.mode & 0o077) throw new Error('others have access; run chmod 600 on it')
-      return decodeSavedText(await file.readFile(), 'it').trim()
+      return pastedValue(decodeSavedText(await file.readFile(), 'it'))
     } finally {
       await file.close()
     }
