@@ -1,5 +1,7 @@
-import { isNativeId, schemeOf, type AnyContact, type NativeContact } from '../contacts/contact.js'
+import type { Audit } from '../contacts/audit.js'
+import { isHandle, isNativeId, schemeOf, type AnyContact, type NativeContact } from '../contacts/contact.js'
 import type { Contacts } from '../contacts/contacts.js'
+import { isName } from '../contacts/names.js'
 import { nodeIdOf } from '../contacts/peer-id.js'
 import { speaksOnlyV1 } from '../contacts/versions.js'
 import { within } from '../runtime/deadline.js'
@@ -39,6 +41,7 @@ interface NativeMailParts {
   store: Store
   schedule: Schedule
   contacts: Contacts
+  audit: Audit
   outbox: Outbox
   inbox: Inbox
   transports: readonly Transport[]
@@ -101,17 +104,30 @@ export class NativeMail {
     return contact && transport.schemes?.includes(schemeOf(contact.url)) ? contact : undefined
   }
 
-  hostFor(transport: Transport): Pick<NativeHost, 'peers' | 'deliver'> {
+  hostFor(transport: Transport): Omit<NativeHost, 'serves' | 'invoke'> {
+    const { contacts, audit } = this.parts
     return {
       peers: async () => {
         const peers = []
-        for await (const { peerId } of this.parts.contacts.natives()) {
+        for await (const { peerId } of contacts.natives()) {
           const contact = this.contactOf(transport, peerId)
           if (contact) peers.push(this.peerOf(contact))
         }
         return peers
       },
       deliver: (message) => this.deliver(transport, message),
+      add: (handle, name) => {
+        if (!isHandle(handle) || !transport.schemes?.includes(schemeOf(handle)))
+          throw new MaepError('ERR_INVALID_PARAMS', `${handle} is not a handle of ${transport.name}.`)
+        const free = (): string => contacts.freeName(handle, isName(name) ? name : transport.name)
+        return (contacts.withHandle(handle) ?? contacts.addNative(handle, free(), undefined)).peerId
+      },
+      remove: (id) => {
+        const contact = this.contactOf(transport, id)
+        if (contact) contacts.remove(contact)
+      },
+      wake: (id) => this.working.get(id)?.emit(),
+      alert: (action, about, details) => audit.alert(`${transport.name}.${action}`, about, details),
     }
   }
 

@@ -66,6 +66,17 @@ export interface NativeHost {
   peers(): Promise<NativePeer[]>
   /** Resolves once the message is in the inbox on disk. ERR_RATE_LIMITED means that the inbox is full. */
   deliver(message: NativeMessage): Promise<void>
+  /**
+   * Makes a contact of a handle, such as `cc4me:bob`, that the operator has approved in the protocol's own way. It is
+   * called `name`, or something like it. Gives the id, which is the old one if the handle has a contact, even a revoked one.
+   */
+  add(handle: string, name: string): string
+  /** The peer has ended the contact in the protocol's own way. What is queued for it fails. */
+  remove(id: string): void
+  /** The peer is back: what waits for it is tried now. */
+  wake(id: string): void
+  /** Puts something that the operator should look at in the audit log and the event stream. */
+  alert(action: string, about: string, details: string): void
   /** Whether a method is registered and this peer may call it. */
   serves(from: string, method: string): boolean
   /** Runs the method's handler, waiting for one if it is away. The call is not kept on disk. */
