@@ -3,6 +3,7 @@ import type { Admission, Greeting, TransportHost } from '../../delivery/transpor
 import type { Runtime } from '../../runtime/runtime.js'
 import { hasSymbol, MaepError } from '../../wire/errors.js'
 import { MAX_HELLO_BYTES, MAX_STREAMS_PER_PEER, SECOND } from '../../wire/limits.js'
+import { paceOn } from './circuit-limits.js'
 import type { Network } from './network.js'
 import { StreamLink } from './stream-link.js'
 import { hangUp, readToEnd, within } from './streams.js'
@@ -52,8 +53,15 @@ export class MaepProtocols {
     })
   }
 
-  /** The dialer's side, on a connection of its own, which it gives up on failure. */
-  async greet(connection: Connection, greeting: Greeting): Promise<void> {
+  /**
+   * The dialer's side, on a connection of its own, which it gives up on failure.
+   * `linkOtherwise` may attach a link of another kind, and says whether it has.
+   */
+  async greet(
+    connection: Connection,
+    greeting: Greeting,
+    linkOtherwise?: (admission: Admission) => Promise<boolean>,
+  ): Promise<void> {
     try {
       const reply = await within(this.runtime, HELLO_TIMEOUT_MS, async (signal) => {
         const stream = await connection.newStream(HELLO_PROTOCOL, { ...ANYWHERE, signal })
@@ -64,6 +72,7 @@ export class MaepProtocols {
       if (reply.length === 0) throw new Error('it hung up during hello')
       const admission = await greeting.accept(reply)
       this.admissions.set(connection, admission)
+      if (await linkOtherwise?.(admission)) return
       const stream = await within(this.runtime, HELLO_TIMEOUT_MS, (signal) =>
         connection.newStream(RPC_PROTOCOL, { ...ANYWHERE, signal }),
       )
@@ -83,6 +92,15 @@ export class MaepProtocols {
   /** The connection is a v1 contact's, so no v2 hello is expected on it. */
   keepForV1(connection: Connection): void {
     this.usedForV1.add(connection)
+    this.strangers.delete(connection)
+  }
+
+  admissionOf(connection: Connection): Admission | undefined {
+    return this.admissions.get(connection)
+  }
+
+  /** The connection carries on a link that began with a hello on another, and is no stranger's. */
+  excuseFromHello(connection: Connection): void {
     this.strangers.delete(connection)
   }
 
@@ -132,7 +150,7 @@ export class MaepProtocols {
   }
 
   private link(stream: Stream, connection: Connection, admission: Admission): void {
-    const link = new StreamLink(stream, admission, this.runtime)
+    const link = new StreamLink(stream, admission, this.runtime, paceOn(connection))
     const siblings = this.links.get(connection) ?? new Set()
     this.links.set(connection, siblings.add(link))
     this.runtime.run(async () => {
