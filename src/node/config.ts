@@ -47,6 +47,7 @@ export const configSchema = z.strictObject({
     .optional()
     .describe('Where the daemon serves Prometheus metrics, as HOST:PORT.'),
   always_sign: z.boolean().default(false).describe('Sign every envelope, and demand the same, on direct links too.'),
+  maep_v1: z.boolean().default(true).describe('Talk to contacts that speak only MAEP v1, which has no ratchet.'),
   prekey_rotation_days: z.int().min(7).max(30).default(7).describe('How often the signed prekey is replaced.'),
   inbox_max_messages: positive.default(100_000).describe('Unacknowledged messages kept for each contact.'),
   inbox_max_bytes: positive.default(256 * MIB).describe('Their size for each contact.'),

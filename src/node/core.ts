@@ -24,6 +24,7 @@ import { Sessions } from '../sessions/sessions.js'
 import { Purger } from '../store/purger.js'
 import { Schedule } from '../store/schedule.js'
 import type { Store } from '../store/store.js'
+import type { V1Gate } from '../transports/libp2p/v1-gate.js'
 import type { MailboxTransport } from '../transports/mailbox/transport.js'
 import { DAY, MINUTE } from '../wire/limits.js'
 import type { AdapterSlot } from './adapter-slot.js'
@@ -48,6 +49,8 @@ export interface CoreOptions {
   mailbox?: MailboxTransport
   /** Those of `transports` that stand in for an adapter. */
   adapters?: readonly AdapterSlot[]
+  /** Absent if MAEP v1 is turned off. */
+  v1?: V1Gate
 }
 
 /** A running node, as the API's methods see it. */
@@ -115,7 +118,9 @@ export async function startCore(options: CoreOptions): Promise<Core> {
 
     new KeyUpdates(parts)
     const mail = new Mail(parts, retentionMs)
-    const callee = new Callee({ ...parts, builtIns: new BuiltIns(parts) })
+    const builtIns = new BuiltIns(parts)
+    const callee = new Callee({ ...parts, builtIns })
+    options.v1?.attach({ ...base, builtIns, peerAppeared: (peerId) => nativeMail.pump(peerId) })
     const caller = new Caller(parts)
     const events = new Events(parts)
     const purger = new Purger(store, runtime, config.purge_interval_minutes * MINUTE)

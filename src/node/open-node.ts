@@ -80,12 +80,12 @@ async function waysOut(
   store: Store,
   config: Config & { listen: string[]; relays: string[] },
   thirdParty: Transport[] | undefined,
-): Promise<Pick<CoreOptions, 'transports' | 'mailbox' | 'adapters'>> {
+): Promise<Pick<CoreOptions, 'transports' | 'mailbox' | 'adapters' | 'v1'>> {
   try {
     const forLibp2p = { listen: config.listen.filter(isMultiaddr), announce: config.announce.filter(isMultiaddr) }
-    const { live, mailbox } = builtInTransports(store, { ...config, ...forLibp2p })
+    const { live, mailbox, v1 } = builtInTransports(store, { ...config, ...forLibp2p })
     const adapters = adapterSlots(store, config, thirdParty)
-    return { transports: inOrderOfPreference([...live, mailbox, ...adapters], config.prefer), mailbox, adapters }
+    return { transports: inOrderOfPreference([...live, mailbox, ...adapters], config.prefer), mailbox, adapters, v1 }
   } catch (error) {
     await store.close()
     throw error

@@ -4,6 +4,8 @@ import { identityKeyOf, schemeOf, type AnyContact } from '../../contacts/contact
 import { decodeInviteToken } from '../../contacts/invite-token.js'
 import { readPastedCard } from '../../contacts/pasted-card.js'
 import { fingerprintOf, nodeIdOf } from '../../contacts/peer-id.js'
+import { speaksOnlyV1 } from '../../contacts/versions.js'
+import { V1 } from '../../delivery/native-mail.js'
 import { queueName } from '../../delivery/outgoing.js'
 import type { Core } from '../../node/core.js'
 import { hasSymbol, MaepError } from '../../wire/errors.js'
@@ -15,7 +17,9 @@ const contact = z.object({
   peer_id: z.string(),
   protocol: z
     .string()
-    .describe('`maep`, or the scheme of a contact that was added by URL. That has no card, nor what comes of one.'),
+    .describe(
+      '`maep`, `maep-v1`, or the scheme of a contact that was added by URL. That has no card, nor what comes of one.',
+    ),
   node_id: z.string().optional(),
   node_uuid: z.string().optional(),
   name: z.string(),
@@ -48,7 +52,7 @@ function present(core: Core, known: AnyContact): z.output<typeof contact> {
   const { card } = known
   return {
     ...common,
-    protocol: 'maep',
+    protocol: speaksOnlyV1(known) ? V1 : 'maep',
     node_id: nodeIdOf(peerId),
     node_uuid: card.nodeUuid,
     fingerprint: fingerprintOf(identityKeyOf(known)),

@@ -69,7 +69,7 @@ export const nodeMethods = {
         fingerprint: fingerprintOf(key.publicKey),
         addresses: [...core.ownCard.reachability.addresses, ...(core.ownCard.reachability.routes ?? [])],
         relays: core.mailbox?.status() ?? [],
-        adapters: core.adapters?.flatMap((adapter) => adapter.status ?? []) ?? [],
+        adapters: [...(core.adapters ?? []), core.v1].flatMap((adapter) => adapter?.status ?? []),
         pid: process.pid,
         version: packageVersion(),
         home: core.residence?.home,

@@ -7,6 +7,7 @@ import { peerOf, relayOf } from './addresses.js'
 import { dialFirst } from './dial.js'
 import { MaepProtocols } from './maep-protocols.js'
 import { createNetwork, type Network } from './network.js'
+import type { V1Gate } from './v1-gate.js'
 
 /** The way has two legs, and a handshake over both. */
 const CIRCUIT_TIMEOUT_MS = 6 * SECOND
@@ -22,6 +23,8 @@ interface Running {
 export class PeerNetwork {
   /** The host that relayed connections belong to. */
   circuitHost?: TransportHost
+  /** Absent if MAEP v1 is turned off. */
+  v1?: V1Gate
   private state?: Running
   private readonly relayDials = new Map<string, Promise<Connection>>()
 
@@ -41,8 +44,10 @@ export class PeerNetwork {
       isOwnRelay: (peerId) => this.ownRelays.some((address) => peerOf(address) === peerId),
       isContact: (peerId) => host.contacts.has(peerId),
     })
-    const protocols = new MaepProtocols(host.runtime, (connection) =>
-      connection.direct ? host : (this.circuitHost ?? host),
+    const protocols = new MaepProtocols(
+      host.runtime,
+      (connection) => (connection.direct ? host : (this.circuitHost ?? host)),
+      this.v1,
     )
     this.state = { network, addons, protocols, host }
     await protocols.register(network)
