@@ -58,7 +58,7 @@ export async function listen(
   const { address: host } = await lookup(where.host).catch((error: unknown) => {
     throw new MaepError('ERR_LISTEN', `Cannot listen on ${where.host}: ${explainNetworkError(error)}.`)
   })
-  if (!where.tls && !where.proxies?.length && !isLoopback(host)) {
+  if (!mayListen(host, where)) {
     const cure = 'Give a certificate (--tls-cert and --tls-key), or declare the proxy that ends TLS (--proxy).'
     throw new MaepError('ERR_CONFIG', `Without TLS the relay listens on loopback only. ${cure}`)
   }
@@ -94,6 +94,10 @@ export async function listen(
       clearTimeout(cut)
     },
   }
+}
+
+export function mayListen(host: string, { tls, proxies = [] }: Pick<Where, 'tls' | 'proxies'>): boolean {
+  return tls !== undefined || proxies.length > 0 || isLoopback(host)
 }
 
 async function secureServer(
