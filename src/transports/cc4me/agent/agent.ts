@@ -25,7 +25,7 @@ import { Router } from './router.js'
 import { V1Mail } from './v1-mail.js'
 
 /** D-03. Our own inbox takes any path. */
-const INBOX_PATH = '/network/inbox'
+export const INBOX_PATH = '/network/inbox'
 /** A start waits this long for the relay. One that is down delays it no more. */
 const START_PATIENCE_MS = 5 * SECOND
 /** Between heartbeats while the relay is down, or an admin has yet to approve. */

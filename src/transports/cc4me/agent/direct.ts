@@ -26,6 +26,7 @@ export class Direct {
     const { status, json, tlsHandshakeMs } = await this.request(recipient, endpoint, { method: 'POST', body, signal })
     Object.assign(findings, { httpStatus: status }, tlsHandshakeMs !== undefined && { tlsHandshakeMs })
     if (status >= 200 && status < 300) return
+    if (status >= 500) directory.doubt(recipient)
     const reason = status >= 300 && status < 400 ? 'a redirect, which is never followed' : reasonIn(json)
     // Deployed agents answer 400 to everything, a contact list that is out of date included, so only size is final.
     const symbol = status === 413 ? 'ERR_PAYLOAD_TOO_LARGE' : 'ERR_UNREACHABLE'
@@ -66,6 +67,7 @@ export class Direct {
     try {
       return await this.parts.endpoints.send(...args)
     } catch (error) {
+      this.parts.directory.doubt(username)
       if (!(error instanceof MaepError && error.cause instanceof AddressRefused)) throw error
       throw new MaepError('ERR_CONFIG', `The endpoint of ${username} is refused: ${error.cause.message}.`)
     }

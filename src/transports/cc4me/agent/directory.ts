@@ -26,13 +26,20 @@ const RECHECK_PATIENCE_MS = 3 * SECOND
 const entryShape = z.object({ username: agentName, endpoint: z.string().nullable(), addedAt: z.string() })
 type Entry = z.output<typeof entryShape>
 
+interface Sighting {
+  online: boolean
+  lastSeen: string | null
+  at: number
+  isDoubted: boolean
+}
+
 /** The mutual contacts, with their endpoints and presence, as the relay last gave them. It serves while that is down. */
 export class Directory {
   readonly cameOnline = new Signal<[username: string]>()
   /** Why the latest refresh failed, if it did. */
   problem?: string
   private entries = new Map<string, Entry>()
-  private readonly presence = new Map<string, { online: boolean; lastSeen: string | null; at: number }>()
+  private readonly presence = new Map<string, Sighting>()
   private readonly sharedKeys = new WeakMap<PublicKey, Buffer>()
   private readonly refreshing = new Chore(() => this.fetch())
   private readonly rechecks: RateLimit
@@ -112,6 +119,12 @@ export class Directory {
     if (this.entries.has(username)) this.notePresence(username, true, isoTime(this.basics.runtime.now()))
   }
 
+  /** A contact that seemed online has not answered. Its next sign of life counts as coming online. */
+  doubt(username: string): void {
+    const known = this.presence.get(username)
+    if (known) known.isDoubted = true
+  }
+
   /** C-04. The pin goes too, so the two can meet anew under other keys. */
   async remove(username: string): Promise<void> {
     await this.basics.relay.call('DELETE', `/contacts/${username}`).catch((error: unknown) => {
@@ -164,9 +177,11 @@ export class Directory {
   }
 
   private notePresence(username: string, online: boolean, lastSeen: string | null, hasMoved = false): void {
-    const wasOnline = this.presence.get(username)?.online
-    this.presence.set(username, { online, lastSeen, at: this.basics.runtime.now() })
-    if (!online || (wasOnline && !hasMoved)) return
+    const before = this.presence.get(username)
+    const isBack = online && (!before?.online || hasMoved || (before.isDoubted && lastSeen !== before.lastSeen))
+    const isDoubted = !isBack && before?.isDoubted === true
+    this.presence.set(username, { online, lastSeen, at: this.basics.runtime.now(), isDoubted })
+    if (!isBack) return
     this.cameOnline.emit(username)
     this.basics.events.emit('contact-online', { username })
   }

@@ -4,6 +4,7 @@ import { once } from 'node:events'
 import { createServer as createHttpServer, type IncomingMessage, type ServerResponse } from 'node:http'
 import { createServer as createHttpsServer } from 'node:https'
 import type { AddressInfo } from 'node:net'
+import type { Duplex } from 'node:stream'
 import type { Logger } from '../../../runtime/logger.js'
 import { MaepError, messageOf } from '../../../wire/errors.js'
 import { parseJson } from '../../../wire/exact-json.js'
@@ -11,6 +12,7 @@ import { MIB, SECOND } from '../../../wire/limits.js'
 import { explainNetworkError, formatEndpoint } from '../../carrier/endpoints.js'
 import { Cc4meProtocolError } from '../protocol/errors.js'
 
+const DEFAULT_HOST = '127.0.0.1'
 export const MAX_BODY_BYTES = MIB
 /** So much of a longer body is read and dropped, because a client that is cut off while it writes sees no answer. */
 const MAX_DRAINED_BYTES = 16 * MIB
@@ -76,29 +78,35 @@ export async function readJson(request: IncomingMessage): Promise<unknown> {
   return parseJson(body.toString())
 }
 
-export async function listen(options: ListenOptions, handler: RequestHandler): Promise<Listener> {
-  const { host = '127.0.0.1', port, tls } = options
-  const urlAt = (at: number): string => formatEndpoint({ scheme: tls ? 'https' : 'http', host, port: at })
-  try {
-    const server = tls
-      ? createHttpsServer({ ...TIMEOUTS, ...tls, minVersion: 'TLSv1.3', handshakeTimeout: TIMEOUTS.headersTimeout })
-      : createHttpServer(TIMEOUTS)
-    // closeAllConnections would miss those that are still in their TLS handshake.
-    const sockets = new Set<{ destroy(): void }>()
-    server.on('connection', (socket) => sockets.add(socket.once('close', () => sockets.delete(socket))))
-    server.maxConnections = MAX_CONNECTIONS
-    await once(server.on('request', handler).listen(port, host), 'listening')
-    server.on('error', () => {})
-    const bound = (server.address() as AddressInfo).port
-    const close = (): Promise<void> =>
-      new Promise((resolve) => {
-        server.close(() => resolve())
-        for (const socket of sockets) socket.destroy()
-      })
-    return { url: urlAt(bound), port: bound, close }
-  } catch (error) {
-    throw new MaepError('ERR_LISTEN', `Cannot listen on ${urlAt(port)}: ${explainNetworkError(error)}.`)
-  }
+export function listen(options: ListenOptions, handler: RequestHandler): Promise<Listener> {
+  return bind(options, handler).catch((error: unknown) => {
+    throw new MaepError('ERR_LISTEN', `Cannot listen on ${urlOf(options)}: ${explainNetworkError(error)}.`)
+  })
+}
+
+/** Like `listen`, but it rejects with the system's own error. */
+export async function bind(options: ListenOptions, handler: RequestHandler): Promise<Listener> {
+  const { host = DEFAULT_HOST, tls } = options
+  const server = tls
+    ? createHttpsServer({ ...TIMEOUTS, ...tls, minVersion: 'TLSv1.3', handshakeTimeout: TIMEOUTS.headersTimeout })
+    : createHttpServer(TIMEOUTS)
+  // closeAllConnections would miss those that are still in their TLS handshake.
+  const sockets = new Set<Duplex>()
+  server.on('connection', (socket: Duplex) => sockets.add(socket.once('close', () => sockets.delete(socket))))
+  server.maxConnections = MAX_CONNECTIONS
+  await once(server.on('request', handler).listen(options.port, host), 'listening')
+  server.on('error', () => {})
+  const { port } = server.address() as AddressInfo
+  const close = (): Promise<void> =>
+    new Promise((resolve) => {
+      server.close(() => resolve())
+      for (const socket of sockets) socket.destroy()
+    })
+  return { url: urlOf({ ...options, port }), port, close }
+}
+
+function urlOf({ host = DEFAULT_HOST, port, tls }: ListenOptions): string {
+  return formatEndpoint({ scheme: tls ? 'https' : 'http', host, port })
 }
 
 function readBody(request: IncomingMessage): Promise<Buffer> {

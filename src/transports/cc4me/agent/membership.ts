@@ -37,10 +37,9 @@ export class Membership {
     return this.note(standing)
   }
 
-  /** It can be repeated after a failure at any step. */
-  async confirm(code: string): Promise<Standing> {
+  async confirm(code: string, ownerEmail = this.ownerEmail): Promise<Standing> {
     const { relay, settings } = this.basics
-    const { ownerEmail, endpoint } = this
+    const { endpoint } = this
     const [name, publicKey] = [settings.username, settings.key.publicKey.text]
     const standing = await this.lookUpSelf()
     if (standing !== 'unregistered') return this.note(standing)

@@ -95,10 +95,10 @@ export class CC4MeNetwork extends EventEmitter<Shown.NetworkEvents> {
     return this.#agent.membership.register(ownerEmail)
   }
 
-  /** Registers with the mailed code. An admin must then approve. */
-  async confirm(code: string): Promise<Shown.Standing> {
+  /** Registers with the mailed code. An admin must then approve. `ownerEmail` is for when another process asked for it. */
+  async confirm(code: string, ownerEmail?: string): Promise<Shown.Standing> {
     const agent = this.#agent
-    await agent.membership.confirm(code)
+    await agent.membership.confirm(code, ownerEmail)
     await agent.wake()
     return agent.membership.standing
   }
@@ -143,6 +143,13 @@ export class CC4MeNetwork extends EventEmitter<Shown.NetworkEvents> {
 
   getCachedContact(username: string): Shown.Contact | undefined {
     return this.#current?.directory.get(username)
+  }
+
+  /** From the cache, and for a name that is not there from the relay, as far as the rate of such lookups allows. */
+  async findContact(username: string): Promise<Shown.Contact | undefined> {
+    const { directory } = await this.#started()
+    if (!directory.get(username)) await directory.recheck(username)
+    return directory.get(username)
   }
 
   /** Pins the new key of a contact or an admin. Get it from its owner, not from the relay. */

@@ -1,0 +1,87 @@
+import type { TransportHost } from '../../../delivery/transport.js'
+import { Chore } from '../../../runtime/chore.js'
+import type { Cancel } from '../../../runtime/clock.js'
+import { Timer } from '../../../runtime/timer.js'
+import type { Store } from '../../../store/store.js'
+import { Table } from '../../../store/table.js'
+import { MINUTE } from '../../../wire/limits.js'
+import type { CC4MeNetwork } from '../agent/network.js'
+import { handleOf } from './handles.js'
+
+const REVIEW_AGAIN_MS = MINUTE
+
+/** Keeps the node's contacts and the relay's in step. A contact that either side ends is ended on the other. */
+export class ContactLinks {
+  /** By username, the id of the node's contact. If that is gone and the link is not, the operator has ended it. */
+  private readonly ids: Table<string>
+  private readonly reviewing = new Chore(() => this.compare())
+  private readonly again: Timer
+  private readonly unwatch: Cancel
+
+  constructor(
+    private readonly store: Store,
+    private readonly host: TransportHost,
+    private readonly network: CC4MeNetwork,
+    /** The LAN and v1 peers, which are contacts on the operator's word alone. */
+    private readonly named: readonly string[],
+  ) {
+    this.ids = new Table(store, 'cc4me-link', { cache: 1024 })
+    this.again = new Timer(host.runtime, () => this.review())
+    this.unwatch = host.contacts.changed.on(() => this.again.set(0))
+    network.on('contact-added', ({ username }) => this.link(username))
+    network.on('contact-removed', ({ username }) => void (named.includes(username) || this.unlink(username)))
+    network.on('contact-online', ({ username }) => this.wake(username))
+  }
+
+  start(): void {
+    for (const username of this.named) this.link(username)
+    this.again.set(0)
+  }
+
+  stop(): void {
+    this.unwatch()
+    this.again.clear()
+  }
+
+  isNamed(username: string): boolean {
+    return this.named.includes(username)
+  }
+
+  idOf(username: string): string | undefined {
+    return this.ids.get(username)
+  }
+
+  wake(username: string): void {
+    const id = this.ids.get(username)
+    if (id !== undefined) this.host.native.wake(id)
+  }
+
+  unlink(username: string): void {
+    const id = this.ids.get(username)
+    if (id !== undefined) this.host.native.remove(id)
+    this.ids.delete(username)
+  }
+
+  review(): Promise<void> {
+    return this.reviewing.run()
+  }
+
+  private link(username: string): void {
+    this.ids.put(username, this.host.native.add(handleOf(username), username))
+  }
+
+  private async compare(): Promise<void> {
+    const { network, ids } = this
+    const linked = network.getCachedContacts().map(({ username }) => ({ username, id: ids.get(username) }))
+    // The list of peers has only what is on disk.
+    await this.store.committed()
+    const active = new Map((await this.host.native.peers()).map(({ url, id }) => [url, id]))
+    for (const { username, id } of linked) {
+      if (ids.get(username) !== id || !network.getCachedContact(username)) continue
+      const activeId = active.get(handleOf(username))
+      if (id !== undefined && activeId === undefined)
+        await network.removeContact(username).catch(() => this.again.set(REVIEW_AGAIN_MS))
+      else if (id === undefined || id !== activeId) this.link(username)
+    }
+  }
+}
