@@ -2,14 +2,17 @@ import { Command, CommanderError } from 'commander'
 import { packageVersion } from '../node/version.js'
 import { MaepError, messageOf } from '../wire/errors.js'
 import { addCallCommands } from './commands/calls.js'
+import { addCompletionCommands } from './commands/completion.js'
 import { addConfigCommands } from './commands/config.js'
 import { addContactCommands } from './commands/contacts.js'
 import { addCourierCommands } from './commands/courier.js'
 import { addDaemonCommands } from './commands/daemon.js'
 import { addDoctorCommand } from './commands/doctor.js'
 import { addKeyCommands } from './commands/keys.js'
+import { addMcpCommand } from './commands/mcp.js'
 import { addMessageCommands } from './commands/messages.js'
 import { addRelayCommands } from './commands/relay.js'
+import { addServiceCommand } from './commands/service.js'
 import { Context, ExitCode } from './context.js'
 import { printable } from './terminal.js'
 
@@ -63,11 +66,14 @@ function buildProgram(): Command {
   const context = new Context(program)
   addDaemonCommands(program.commandsGroup('Daemon:'), context)
   addDoctorCommand(program, context)
+  addServiceCommand(program, context)
   addContactCommands(program.commandsGroup('Pairing:'), context)
   addMessageCommands(program.commandsGroup('Messages:'), context)
   addCallCommands(program.commandsGroup('Calls:'), context)
+  addMcpCommand(program.commandsGroup('Agents:'), context)
   addConfigCommands(program.commandsGroup('Upkeep:'), context)
   addKeyCommands(program, context)
+  addCompletionCommands(program, context)
   addRelayCommands(program.commandsGroup('Servers:'), context)
   addCourierCommands(program, context)
   return program
