@@ -29,11 +29,8 @@ function onlyCardIn(text: string): string | undefined {
   if (text.includes('maep1_')) throw invalid('that is an invite. Give it to "maepd join"')
   if (/=(?:3D|20|\r?\n)/.test(text))
     throw invalid('it is the raw source of a mail. Copy it from the mail as it is shown')
-  if (text.includes('sig_alg') || objects.length > 0) {
-    if (isJson(text)) return undefined
-    throw invalid('a part of it is missing or was changed. Copy the whole of it again')
-  }
-  throw invalid('there is no card in the text. One is the JSON that "maepd card export" prints')
+  if (isJson(text) || !text.includes('{')) return undefined
+  throw invalid('a part of it is missing or was changed. Copy the whole of it again')
 }
 
 function isCard(json: string): boolean {

@@ -38,7 +38,7 @@ export function traceOfPasting(text: string): string | undefined {
   const lines = text.split(LINE_END)
   if (lines.some((line) => FENCE.test(line))) return 'a code fence'
   if (lines.some((line) => /^>[> ]* /.test(line))) return 'the "> " of quoted mail'
-  const [odd] = /[\p{Cf}\u00a0\u202f“”„‘’]/u.exec(text) ?? []
+  const [odd] = /(?![\u200c\u200d])[\p{Cf}\u00a0\u202f“”„‘’]/u.exec(text) ?? []
   if (odd === undefined) return undefined
   const kind = /\p{Cf}/u.test(odd) ? 'an invisible character' : /\s/.test(odd) ? 'a no-break space' : 'a curly quote'
   return `${kind} (U+${(odd.codePointAt(0) as number).toString(16).toUpperCase().padStart(4, '0')})`

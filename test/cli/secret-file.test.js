@@ -32,6 +32,10 @@ describe('a secret file', () => {
     }
   })
 
+  it('keeps an emoji that is spelled with a joiner', async () => {
+    assert.deepEqual(await read('👩\u200d💻\n'), { secret: Buffer.from('👩\u200d💻'), warned: false })
+  })
+
   it('keeps stray space, and warns of it', async () => {
     for (const text of ['s3cret ', ' s3cret', 's3cret\n', 's3\ncret'])
       assert.deepEqual(await read(`${text}\n`), { secret: Buffer.from(text), warned: true })

@@ -76,7 +76,7 @@ describe('a pasted card', () => {
       [text.slice(0, 200), /cut short/],
       [wrapped(75)(JSON.stringify(card)).replaceAll('\n', '=\r\n'), /raw source of a mail/],
       [inLetter(token), /maepd join/],
-      ['hello', /no card in the text/],
+      ['hello', /malformed/],
     ]
     for (const [input, cause] of mistakes) refuses(() => read(input), 'ERR_INVALID_CONTACT_CARD', cause)
   })
