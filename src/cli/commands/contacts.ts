@@ -1,6 +1,7 @@
 import type { Command } from 'commander'
 import type { Contact } from '../../api/maep-node.js'
 import { count, readSecret, readText, seconds, textOrStdin } from '../arguments.js'
+import { toned, type Toned } from '../colour.js'
 import type { Context } from '../context.js'
 import { columns, labelled, printable, shortTime } from '../terminal.js'
 
@@ -33,6 +34,7 @@ export function addContactCommands(program: Command, context: Context): void {
         'invite.accept',
         { token: await textOrStdin(parts.join(' ')), name },
         (contact) => `Paired with ${contact.name}.\n${describe(contact)}`,
+        'Reaching the inviter',
       ),
     )
 
@@ -88,7 +90,8 @@ function addContactsCommand(contacts: Command, context: Context): void {
     .requiredOption('--name <name>', 'what to call it')
     .option('--secret-file <file>', 'its bytes, less a final line end, are the secret that you share')
     .action(async (url: string, { name, secretFile }: { name: string; secretFile?: string }) => {
-      const warn = (text: string): void => context.note(printable(text))
+      // With --json too: a secret that differs from the peer's shows only as silence.
+      const warn = (text: string): void => void process.stderr.write(`${printable(text)}\n`)
       const secret = secretFile === undefined ? undefined : (await readSecret(secretFile, warn)).toString('base64')
       await context.show(
         'contacts.add',
@@ -103,7 +106,7 @@ function addContactsCommand(contacts: Command, context: Context): void {
     .action(() =>
       context.show('contacts.list', {}, ({ contacts }) => {
         if (contacts.length === 0) return 'No contacts yet. Pair with "maepd invite".'
-        const rows = contacts.map((each) => [each.name, each.trust_state, each.via ?? '-', each.queued, each.peer_id])
+        const rows = contacts.map((each) => [each.name, trustOf(each), each.via ?? '-', each.queued, each.peer_id])
         return columns([['NAME', 'TRUST', 'LINK', 'QUEUED', 'PEER ID'], ...rows])
       }),
     )
@@ -154,12 +157,16 @@ async function drawInvite(context: Context, token: string): Promise<string | und
   return code?.drawing
 }
 
+function trustOf({ trust_state: trust }: Contact): Toned | string {
+  return trust === 'tofu' ? trust : toned(trust === 'verified' ? 'good' : 'bad', trust)
+}
+
 function describe(contact: Contact): string {
   return columns([
     ['name', contact.name],
     ['peer id', contact.peer_id],
     ['fingerprint', contact.fingerprint],
-    ['trust', contact.trust_state],
+    ['trust', trustOf(contact)],
     ...labelled('addresses', contact.addresses),
     ['link', contact.via ?? 'not connected'],
     ['session', contact.session_id],

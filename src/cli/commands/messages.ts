@@ -3,6 +3,7 @@ import type { MaepNode, Receipt } from '../../api/maep-node.js'
 import type { ParamsOf } from '../../api/table.js'
 import { MaepError } from '../../wire/errors.js'
 import { count, jsonOrStdin, seconds, textOrStdin } from '../arguments.js'
+import { toned, type Toned } from '../colour.js'
 import type { Context } from '../context.js'
 import { columns, shortTime } from '../terminal.js'
 import { addInboxCommands } from './inbox.js'
@@ -61,7 +62,7 @@ export function addMessageCommands(program: Command, context: Context): void {
         const rows = messages.map((each) => [
           each.msg_id,
           each.to_name,
-          each.state,
+          stateOf(each),
           shortTime(each.created_at),
           each.reason ?? each.attempts.at(-1)?.details,
         ])
@@ -76,11 +77,23 @@ async function send(context: Context, node: MaepNode, to: string, body: unknown,
   const accepted = await node.send(to, body, { topic: flags.topic, ttlSec: flags.ttl, idempotencyKey: flags.key })
   const summary = ({ msg_id: id, state }: { msg_id: string; state: string }): string => `${id} ${state}`
   if (!flags.wait) return context.print(accepted, summary)
-  const receipt = await node.wait(accepted.msg_id)
+  const receipt = await context.waitFor(
+    async () => progressOf(await node.receipt(accepted.msg_id)),
+    node.wait(accepted.msg_id),
+  )
   await context.print(receipt, summary)
   if (!receipt.error) return
   const { symbol, details } = MaepError.fromJSON(receipt.error)
   throw new MaepError(symbol, `${details} See "maepd outbox ${receipt.msg_id}".`)
+}
+
+function progressOf({ to_name: name, state, attempts }: Receipt): string {
+  const last = attempts.at(-1)
+  return `Waiting for ${name}: ${state}${last ? ` (${last.via}: ${last.details ?? last.outcome})` : ''}`
+}
+
+function stateOf({ state, final, error }: Receipt): Toned {
+  return toned(error ? 'bad' : final ? 'good' : 'warn', state)
 }
 
 function describeReceipt(receipt: Receipt): string {
@@ -88,7 +101,7 @@ function describeReceipt(receipt: Receipt): string {
   const summary = columns([
     ['message', receipt.msg_id],
     ['to', receipt.to_name],
-    ['state', receipt.state],
+    ['state', stateOf(receipt)],
     ['reason', receipt.reason],
     ['created', shortTime(receipt.created_at)],
     ['tried until', pending ? shortTime(receipt.expires_at) : undefined],
