@@ -12,7 +12,7 @@ import { tunedNoise } from './tuned-noise.js'
 export const MAX_CONNECTIONS = 2048
 const STREAM_WINDOW_BYTES = 4 * MIB
 /** Above what three full lanes can have in flight. A stream that holds more has a peer that is not reading. */
-const MAX_UNSENT_BYTES = 16 * MIB
+export const MAX_UNSENT_BYTES = 16 * MIB
 
 /** The parts of libp2p that only services are given. They let us add to a running node, and learn each port. */
 export interface Internals {
