@@ -44,12 +44,13 @@ export class V1Adapter {
   async send(peerId: string, letter: NativeLetter, signal: AbortSignal): Promise<NativeOutcome> {
     const { params, sessionId } = writePush(letter, this.conversations.sessionWith(peerId))
     const request = this.encode(PUSH_METHOD, params)
-    this.assertRoomForPush(peerId)
     const connection = await this.client.reach(peerId)
     signal.throwIfAborted()
-    this.conversations.noteUse(peerId, sessionId)
-    await letter.leaving()
-    const result = await this.push(connection, request, signal)
+    const result = await this.paced(peerId, async () => {
+      this.conversations.noteUse(peerId, sessionId)
+      await letter.leaving()
+      return this.client.request(connection, request, signal)
+    })
     if (isRecord(result) && result.accepted === true) return 'delivered'
     throw new MaepError('ERR_HANDLER_FAILED', 'The peer answered the push without accepting it.')
   }
@@ -62,9 +63,8 @@ export class V1Adapter {
   ): Promise<unknown> {
     const request = this.encode(method, params)
     const connection = await this.awaitPeer(peerId, timeoutMs, signal)
-    if (method !== PUSH_METHOD) return resultOf(await this.client.request(connection, request, signal))
-    this.assertRoomForPush(peerId)
-    return this.push(connection, request, signal)
+    const ask = (): Promise<Outcome> => this.client.request(connection, request, signal)
+    return method === PUSH_METHOD ? this.paced(peerId, ask) : resultOf(await ask())
   }
 
   async probe(peerId: string, signal: AbortSignal): Promise<string> {
@@ -89,12 +89,14 @@ export class V1Adapter {
     )
   }
 
-  private async push(connection: Connection, request: EncodedRequest, signal: AbortSignal): Promise<unknown> {
+  /** A push counts from before it leaves, in case we crash, and then from its answer, by when the peer has counted it. */
+  private async paced(peerId: string, push: () => Promise<Outcome>): Promise<unknown> {
+    this.assertRoomForPush(peerId)
+    const countedAt = this.pushes.count(peerId)
     try {
-      return resultOf(await this.client.request(connection, request, signal))
+      return resultOf(await push())
     } finally {
-      // Only now is it certain that the peer has counted it, however long it took on the way.
-      this.pushes.count(connection.remotePeer.toString())
+      this.pushes.count(peerId, countedAt)
     }
   }
 

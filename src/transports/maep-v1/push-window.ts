@@ -25,7 +25,12 @@ export class PushWindow {
     return ageMs < 0 ? 0 : Math.max(0, MINUTE - ageMs)
   }
 
-  count(peerId: string): void {
-    this.times.set(peerId, [...(this.times.get(peerId) ?? []), this.clock.now()].slice(-PUSHES_PER_MINUTE))
+  /** Gives the time that it is counted at. With such a time as `insteadOf`, it moves that push to now. */
+  count(peerId: string, insteadOf?: number): number {
+    const times = this.times.get(peerId) ?? []
+    const moved = times.findIndex((time) => time === insteadOf)
+    const now = this.clock.now()
+    this.times.set(peerId, [...times.filter((_, index) => index !== moved), now].slice(-PUSHES_PER_MINUTE))
+    return now
   }
 }
