@@ -167,6 +167,7 @@ function describe(contact: Contact): string {
     ['peer id', contact.peer_id],
     ['fingerprint', contact.fingerprint],
     ['trust', trustOf(contact)],
+    ['protocol', contact.protocol === 'maep' ? undefined : contact.protocol],
     ...labelled('addresses', contact.addresses),
     ['link', contact.via ?? 'not connected'],
     ['session', contact.session_id],

@@ -80,9 +80,13 @@ async function followInbox(context: Context, node: MaepNode, ack: boolean): Prom
   await Promise.all(acks)
 }
 
+/** Every push has these, and --json shows them. */
+const V1_BOOKKEEPING = ['message_id', 'sent_at', 'session_id']
+
 function describeMessage(message: Omit<Message<unknown>, 'ack'>): string {
   const { body, topic } = message
-  const isText = isRecord(body) && typeof body.text === 'string' && Object.keys(body).length === 1
+  const isShown = (key: string): boolean => message.via !== 'maep-v1' || !V1_BOOKKEEPING.includes(key)
+  const isText = isRecord(body) && typeof body.text === 'string' && Object.keys(body).filter(isShown).length === 1
   const heading = [
     shortTime(message.received_at),
     `from ${message.from_name}`,
