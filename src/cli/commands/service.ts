@@ -42,15 +42,10 @@ export function addServiceCommand(program: Command, context: Context): void {
     .action(async (given: string[], flags: ServiceFlags, command: Command) => {
       const words = given.length > 0 ? given : ['run']
       const { target, path } = commandOf(program, words)
-      if (target.name() !== 'run' && !(path[0] === 'serve' || (path[0] === 'inbox' && words.includes('--exec'))))
-        command.error('error: a service runs "run", a server\'s "run", "serve" or "inbox --follow --exec"')
-      const opensStore = target.options.some(({ long }) => long === '--passphrase-file')
-      const store = opensStore ? storeOf(context.home, path) : undefined
-      if (store === undefined && flags.passphraseFile !== undefined)
-        command.error(`error: "${path.join(' ')}" opens no store, so it takes no --passphrase-file`)
-      if (words.slice(0, words.includes('--') ? words.indexOf('--') : undefined).some(isOurOption))
-        command.error('error: give --home and --passphrase-file before "--"')
+      const mistake = mistakeIn(target, words.slice(path.length), flags)
+      if (mistake) command.error(`error: ${mistake}`)
 
+      const store = opensStore(target) ? storeOf(context.home, path) : undefined
       const passphrase = store === undefined ? [] : await passphraseOption(context, store, flags.passphraseFile)
       const args = ['--home', context.home, ...path, ...passphrase, ...words.slice(path.length)]
       const service: Service = {
@@ -70,8 +65,21 @@ export function addServiceCommand(program: Command, context: Context): void {
     })
 }
 
-function isOurOption(word: string): boolean {
-  return /^--(home|passphrase-file)(=|$)/.test(word)
+/** Wrong usage should show now, and not in the journal. */
+function mistakeIn(target: Command, args: string[], { passphraseFile }: ServiceFlags): string | undefined {
+  const name = target.name()
+  if (name !== 'run' && name !== 'serve' && !(name === 'inbox' && args.includes('--exec')))
+    return 'a service runs "run", a server\'s "run", "serve" or "inbox --follow --exec"'
+  const options = args.includes('--') ? args.slice(0, args.indexOf('--')) : args
+  if (options.some((word) => /^--(home|passphrase-file)(=|$)/.test(word)))
+    return 'give --home and --passphrase-file before "--"'
+  if (passphraseFile !== undefined && !opensStore(target)) return `"${name}" takes no --passphrase-file`
+  const [unknown] = target.parseOptions(options.filter((word) => word !== '--json')).unknown
+  return unknown && `"${name}" has no option ${unknown}`
+}
+
+function opensStore(target: Command): boolean {
+  return target.options.some(({ long }) => long === '--passphrase-file')
 }
 
 function plainName(text: string): string {

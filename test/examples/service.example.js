@@ -1,0 +1,44 @@
+// The units, as read by their managers' own parsers. Nothing is installed or started.
+import assert from 'node:assert/strict'
+import { mkdirSync, realpathSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { temporaryFolder } from '../support/cleanup.js'
+import { BIN, maepd } from '../support/processes.js'
+import { succeeded } from '../support/sockets.js'
+import { itWith, run } from './programs.js'
+
+const ODD = `a b"c'$HOME%h&<é>\\`
+const COMMAND = ['inbox', '--follow', '--exec', '--', './agent', ODD, ';', 'two\nlines']
+
+async function printed(file, ...flags) {
+  const folder = realpathSync(temporaryFolder())
+  const odd = join(folder, ODD)
+  mkdirSync(odd)
+  const unit = succeeded(await maepd(['service', '--home', odd, ...flags], { cwd: odd, env: { PATH: odd } }))
+  writeFileSync(join(folder, file), unit)
+  return { odd, path: join(folder, file) }
+}
+
+describe('maepd service', () => {
+  itWith('systemd-analyze')('prints units that systemd accepts without a remark', async () => {
+    for (const flags of [[], ['--user', 'maepd', '--', 'relay', 'run'], ['--', ...COMMAND]]) {
+      const { path } = await printed('maepd.service', '--systemd', ...flags)
+      const { stderr } = await run('systemd-analyze', ['verify', path])
+      assert.doesNotMatch(stderr, /maepd\.service/)
+    }
+  })
+
+  it('prints a property list from which every odd word comes back', async () => {
+    const { odd, path } = await printed('maepd.plist', '--launchd', '--', ...COMMAND)
+    const parse = 'import json, plistlib, sys; print(json.dumps(plistlib.load(open(sys.argv[1], "rb"))))'
+    assert.deepEqual(JSON.parse((await run('python3', ['-c', parse, path])).stdout), {
+      Label: 'local.maepd-inbox',
+      ProgramArguments: [process.execPath, BIN, '--home', odd, ...COMMAND],
+      WorkingDirectory: odd,
+      EnvironmentVariables: { PATH: odd },
+      RunAtLoad: true,
+      KeepAlive: { SuccessfulExit: false },
+      ThrottleInterval: 5,
+    })
+  })
+})
