@@ -11,7 +11,7 @@ import { Call, type CallHolder } from './call.js'
 import type { Query } from './engine.js'
 import type { RequestExtra } from './extras.js'
 import { Link } from './link.js'
-import { encodeRequestHead, MIN_BODY_BYTES, type Reply } from './messages.js'
+import { encodeRequestHead, MIN_BODY_BYTES, type Diagonal, type Reply } from './messages.js'
 import { ErrorCode, RpcError } from './rpc-error.js'
 
 const DEFAULT_RECONNECT_MS = 3000
@@ -44,6 +44,8 @@ export interface CallOptions {
   actorId?: bigint | number
   extra?: RequestExtra
   tl2?: boolean
+  /** For a proxy. `readShards` and `readTargets` read the results. */
+  diagonal?: Diagonal
 }
 
 /** Calls one server. It connects when it has to, and never sends a request twice. */
@@ -87,12 +89,12 @@ export class RpcClient {
   /** Rejects with an `RpcError` for an answer or a time-out, and with a `VkRpcError` if the connection failed. */
   call(body: Uint8Array, options: CallOptions = {}): Promise<Reply> {
     return new Promise((resolve, reject) => {
-      const { signal, tl2 } = options
+      const { signal, actorId, diagonal, tl2 } = options
       const timeoutMs = checkInteger('timeoutMs', this.timeoutOf(options), 0, 2 ** 31 - 1)
       signal?.throwIfAborted()
       const queryId = ++this.lastQueryId
       const extra = timeoutMs > 0 ? { ...options.extra, customTimeoutMs: timeoutMs } : options.extra
-      const head = encodeRequestHead(queryId, { actorId: options.actorId as bigint | undefined, extra, tl2 })
+      const head = encodeRequestHead(queryId, { actorId: actorId as bigint | undefined, extra, diagonal, tl2 })
       this.checkRequest(head, body)
       const call = new Call(queryId, [head, body as Buffer], !extra?.noResult, resolve, reject)
       if (signal) call.abortOn(signal)
@@ -121,12 +123,17 @@ export class RpcClient {
     return (this.dialling ??= this.dialPatiently())
   }
 
+  /** Ends the connection gracefully, which makes the server answer its long polls. A later call opens another. */
+  disconnect(): void {
+    this.link?.end()
+  }
+
   /** Takes no more calls, waits for the answers to those that it has, and closes after `graceMs` at the latest. */
   async shutdown(graceMs = DEFAULT_GRACE_MS): Promise<void> {
     this.isEnding = true
     const cancel = this.clock.after(graceMs, () => void this.close())
     await this.dialling?.catch(() => {})
-    for (const link of this.links) link.end()
+    this.disconnect()
     await Promise.all([...this.links].map(({ ended }) => ended))
     cancel()
   }

@@ -18,6 +18,8 @@ const Header = {
   actor: 0x7568aabd,
   flags: 0xe352035e,
   actorFlags: 0xf0a5acf7,
+  diagonal: 0xbceb94c3,
+  diagonalTargets: 0xee090e42,
   tl2: 0x30324c54,
   resultExtra: 0x8cc84ce1,
   error: 0xb527877d,
@@ -29,8 +31,12 @@ export const QUERY_ID_BYTES = 8
 /** A body starts with a magic. */
 export const MIN_BODY_BYTES = 4
 
+/** Asks a proxy for one replica of every shard, or for every replica of `limit` shards from `offset` on. */
+export type Diagonal = 'shards' | { offset: number; limit: number }
+
 export interface RequestHeaders {
   actorId?: bigint
+  diagonal?: Diagonal
   extra?: RequestExtra
   /** The body is in TL2, and so must the result be. */
   tl2?: boolean
@@ -49,13 +55,15 @@ export function encodeQueryId(queryId: bigint): Buffer {
 }
 
 /** All that goes before the body. */
-export function encodeRequestHead(queryId: bigint, { actorId, extra, tl2 }: RequestHeaders): Buffer {
+export function encodeRequestHead(queryId: bigint, { actorId, extra, diagonal, tl2 }: RequestHeaders): Buffer {
   const flags = extra ? requestExtra.flagsOf(extra) : 0
-  if (!actorId && flags === 0 && !tl2) return encodeQueryId(queryId)
+  if (!actorId && flags === 0 && !diagonal && !tl2) return encodeQueryId(queryId)
   const writer = new TlWriter().long(queryId)
   if (actorId) writer.nat(flags === 0 ? Header.actor : Header.actorFlags).long(actorId)
   else if (flags !== 0) writer.nat(Header.flags)
   if (extra && flags !== 0) requestExtra.write(writer, extra, flags)
+  if (diagonal === 'shards') writer.nat(Header.diagonal)
+  else if (diagonal) writer.nat(Header.diagonalTargets).int(diagonal.offset).int(diagonal.limit)
   return (tl2 ? writer.nat(Header.tl2) : writer).finish()
 }
 
@@ -65,13 +73,17 @@ export function readRequestHeaders(reader: TlReader, headers: RequestHeaders): v
     const magic = reader.peek()
     const hasActor = magic === Header.actor || magic === Header.actorFlags
     const hasExtra = magic === Header.flags || magic === Header.actorFlags
-    if (!hasActor && !hasExtra && magic !== Header.tl2) break
+    const isDiagonal = magic === Header.diagonal || magic === Header.diagonalTargets
+    if (!hasActor && !hasExtra && !isDiagonal && magic !== Header.tl2) break
     if (headers.tl2) throw malformed('a header follows the TL2 marker')
     if (hasActor && headers.actorId !== undefined) throw malformed('the request has two actor ids')
     if (hasExtra && headers.extra) throw malformed('the request has two extras')
+    if (isDiagonal && headers.diagonal) throw malformed('the request has two diagonal headers')
     reader.nat()
     if (hasActor) headers.actorId = reader.long()
     if (hasExtra) headers.extra = requestExtra.read(reader)
+    if (isDiagonal)
+      headers.diagonal = magic === Header.diagonal ? 'shards' : { offset: reader.int(), limit: reader.int() }
     if (magic === Header.tl2) headers.tl2 = true
   }
   if (reader.remaining < MIN_BODY_BYTES) throw malformed(`the request's body has under ${MIN_BODY_BYTES} bytes`)

@@ -1,7 +1,7 @@
 import type { Cancel } from '../../../runtime/clock.js'
 import type { Connection } from '../connection.js'
 import type { RequestExtra, ResultExtra } from './extras.js'
-import type { RequestHeaders } from './messages.js'
+import type { Diagonal, RequestHeaders } from './messages.js'
 
 export interface Request {
   readonly queryId: bigint
@@ -11,6 +11,8 @@ export interface Request {
   readonly actorId: bigint
   readonly extra: Readonly<RequestExtra>
   readonly tl2: boolean
+  /** Only a proxy's handler sees a request that has one. */
+  readonly diagonal: Diagonal | undefined
   /** The client's time-out, or the server's limit if that is shorter. */
   readonly timeoutMs: number
   /** Its `key` says who is calling. */
@@ -59,6 +61,10 @@ export class OpenRequest implements Request {
     this.actorId = headers.actorId ?? 0n
     this.extra = headers.extra ?? NO_EXTRA
     this.tl2 = headers.tl2 ?? false
+  }
+
+  get diagonal(): Diagonal | undefined {
+    return this.headers.diagonal
   }
 
   get connection(): Connection {

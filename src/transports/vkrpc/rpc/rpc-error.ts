@@ -4,12 +4,12 @@ import type { ResultExtra } from './extras.js'
 /** The codes that this library gives. From -5999 to -5000 they are for applications. */
 export const ErrorCode = {
   syntax: -1000,
-  header: -1002,
   wrongQueryId: -1003,
   unknownFunction: -2000,
   noTarget: -2001,
   wrongActorId: -2002,
   valueOutOfRange: -2004,
+  badValue: -2006,
   featureDisabled: -2008,
   gracefulShutdown: -2014,
   /** The server's timer ran out. */
@@ -24,6 +24,7 @@ export const ErrorCode = {
   responseSyntax: -4101,
   /** The client's own timer ran out. */
   clientTimeout: -4103,
+  application: -5000,
 } as const
 
 /** An error as the protocol has them: a handler throws one, and the call rejects with it. */

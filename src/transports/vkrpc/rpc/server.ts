@@ -8,6 +8,7 @@ import { Networks, type NetworkOptions } from '../networks.js'
 import { ownPid } from '../tl/pid.js'
 import { answerEngineRequest, type EngineFacts } from './engine.js'
 import type { Handler, Request } from './request.js'
+import { ErrorCode, RpcError } from './rpc-error.js'
 import { Session, shuttingDown, type SessionHost } from './session.js'
 
 const MIB = 1024 * 1024
@@ -36,8 +37,8 @@ export interface ServerOptions extends NetworkOptions {
   version?: string
   /** More entries for engine.stat. */
   stat?(): Record<string, string>
-  /** Where it gives true, an engine.* request goes to the handler like any other. */
-  passEngineRequest?(request: Request): boolean
+  /** The handler also gets diagonal requests, and engine.* requests that name an actor. */
+  isProxy?: boolean
   /** Sees each new connection. If it gives a receiver, that gets the messages, and the connection carries no RPC. */
   onConnection?(connection: Connection): Receiver | undefined
   /** Hears why a client was refused or cut off, and what handlers throw besides an `RpcError`. */
@@ -162,7 +163,10 @@ export class RpcServer {
   }
 
   private handle(request: Request): ReturnType<Handler> {
-    const isOurs = !request.tl2 && !this.options.passEngineRequest?.(request)
+    const { isProxy = false } = this.options
+    if (request.diagonal && !isProxy)
+      throw new RpcError(ErrorCode.unknownFunction, 'This server is no proxy, and takes no diagonal requests.')
+    const isOurs = !request.tl2 && !request.diagonal && !(isProxy && request.actorId !== 0n)
     return (isOurs ? answerEngineRequest(request.body, this.facts) : undefined) ?? this.options.handler?.(request)
   }
 
