@@ -102,7 +102,7 @@ function commandOf(program: Command, words: string[]): { target: Command; path: 
 
 /** The daemon's store is in the home, and each server's in a folder that is named after it. */
 function storeOf(home: string, path: string[]): string {
-  return join(home, path.slice(0, -1).join('-'))
+  return join(home, ...path.slice(0, -1))
 }
 
 /** A passphrase that is missing or wrong should show now, and not as a service that restarts for ever. */
