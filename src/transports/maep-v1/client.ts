@@ -93,13 +93,15 @@ export class Client {
       stream.abort(movedOn())
       throw movedOn()
     }
+    const startedAt = runtime.now()
     try {
       const reply = await within(runtime, CALL_TIMEOUT_MS, exchange, { signal, tooLate })
       if (reply.length === 0) throw new Error('It hung up without an answer.')
       return understood(() => decodeResponse(reply, id))
     } catch (error) {
-      // Nothing else finds out that the other end of a connection has died.
-      if (error === tooLate) connection.abort(tooLate)
+      // Nothing else finds out that the other end of a connection has died. The caller's own time-out counts too,
+      // unless it was too short to show anything.
+      if (hasSymbol(error, 'ERR_TIMEOUT') && runtime.now() - startedAt >= HELLO_TIMEOUT_MS) connection.abort(error)
       throw hasSymbol(error, 'ERR_PAYLOAD_TOO_LARGE') ? garbled(error) : MaepError.from(error, 'ERR_UNREACHABLE')
     }
   }

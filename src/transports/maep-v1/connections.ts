@@ -26,8 +26,9 @@ export class Connections {
   /** By the contact's addresses if possible, and else by a connection that it has made. */
   async to(peerId: string): Promise<Connection> {
     try {
-      const connection = await (this.dialled.get(peerId) ?? this.dial(peerId))
-      return connection.status === 'open' ? connection : await this.dialAgain(peerId, connection)
+      const dial = this.dialled.get(peerId) ?? this.dial(peerId)
+      if ((await dial).status !== 'open') this.forget(peerId, dial)
+      return await (this.dialled.get(peerId) ?? this.dial(peerId))
     } catch (error) {
       const [theirs] = [...this.accepted].findLast(([each, { isSettled }]) => isSettled && isWith(each, peerId)) ?? []
       if (theirs) return theirs
@@ -56,15 +57,14 @@ export class Connections {
 
   private dial(peerId: string): Promise<Connection> {
     const dial = this.dialAddresses(peerId)
-    const forget = (): void => void (this.dialled.get(peerId) === dial && this.dialled.delete(peerId))
+    const forget = (): void => this.forget(peerId, dial)
     this.dialled.set(peerId, dial)
     dial.then((connection) => connection.addEventListener('close', forget), forget)
     return dial
   }
 
-  private async dialAgain(peerId: string, closed: Connection): Promise<Connection> {
-    closed.abort(new Error('closed'))
-    return this.dial(peerId)
+  private forget(peerId: string, dial: Promise<Connection>): void {
+    if (this.dialled.get(peerId) === dial) this.dialled.delete(peerId)
   }
 
   /** Direct addresses first, and relayed ones after. Any other, such as QUIC, is skipped. */
