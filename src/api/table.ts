@@ -4,6 +4,7 @@ import { explainIssue, unknownKey } from '../node/validation.js'
 import { MaepError } from '../wire/errors.js'
 import { method, type Method, type Subscription } from './method.js'
 import { callMethods } from './methods/calls.js'
+import { cc4meMethods } from './methods/cc4me.js'
 import { contactMethods } from './methods/contacts.js'
 import { diagnosisMethods } from './methods/diagnosis.js'
 import { keyMethods } from './methods/keys.js'
@@ -27,6 +28,7 @@ const table = {
   ...callMethods,
   ...keyMethods,
   ...relayQuotaMethods,
+  ...cc4meMethods,
 }
 
 export const definitions: ReadonlyMap<string, Method | Subscription> = new Map(Object.entries(table))

@@ -3,6 +3,7 @@ import { packageVersion } from '../node/version.js'
 import { MaepError, messageOf } from '../wire/errors.js'
 import { addCallCommands } from './commands/calls.js'
 import { addCompletionCommands } from './commands/completion.js'
+import { addCc4meCommands } from './commands/cc4me.js'
 import { addConfigCommands } from './commands/config.js'
 import { addContactCommands } from './commands/contacts.js'
 import { addCourierCommands } from './commands/courier.js'
@@ -76,5 +77,6 @@ function buildProgram(): Command {
   addCompletionCommands(program, context)
   addRelayCommands(program.commandsGroup('Servers:'), context)
   addCourierCommands(program, context)
+  addCc4meCommands(program, context)
   return program
 }

@@ -14,6 +14,7 @@ interface BuiltIn {
 
 const BUILT_IN: BuiltIn[] = [
   { name: 'ueps', schemes: ['ueps'] },
+  { name: 'cc4me', schemes: ['cc4me'] },
   { name: 'courier', schemes: ['courier'], storeAndForward: true },
 ]
 

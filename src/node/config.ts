@@ -5,6 +5,7 @@ import { parseHostAndPort } from '../wire/host-and-port.js'
 import { MIB } from '../wire/limits.js'
 import { pastedObject } from '../wire/pasted-json.js'
 import { decodeSavedText } from '../wire/saved-text.js'
+import { cc4meSettings } from './cc4me-config.js'
 import { configPath } from './home.js'
 import { paymentSettings } from './payment-config.js'
 import { explainIssue } from './validation.js'
@@ -63,6 +64,7 @@ export const configSchema = z.strictObject({
     .default(60)
     .describe('How long old secrets may stay in the database files.'),
   ...paymentSettings,
+  ...cc4meSettings,
 })
 
 export type Config = z.output<typeof configSchema>

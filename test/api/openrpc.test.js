@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import Ajv from 'ajv'
 import { temporaryFolder } from '../support/cleanup.js'
 import { hostDaemon, rawClient } from '../support/sockets.js'
+import { walkCc4me } from '../transports/cc4me/walk.js'
 
 const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8')
 
@@ -65,6 +66,7 @@ describe('the OpenRPC document', () => {
     await use('message.cancel', { msg_id: (await use('message.send', { to: 'bob', body: 1 })).msg_id })
     for (const name of ['outbox.list', 'keys.rotate', 'keys.revoke', 'keys.purge', 'keys.status']) await use(name)
     await use('backup.create', { path: join(temporaryFolder(), 'backup'), passphrase: 'a long passphrase' })
+    await walkCc4me(use)
     await use('contacts.revoke', { peer: 'bob' })
     await use('contacts.remove', { peer: 'bob' })
     for (const name of ['relay.quota', 'audit.list', 'node.status', 'node.stop']) await use(name)
