@@ -101,13 +101,13 @@ describe('a node with a relay', () => {
     assert.deepEqual(await bodiesOf(alice, 1), ['relayed'])
   })
 
-  it('carries on, in order, when circuits are cut at their byte limit', async () => {
+  it('carries on, in order, from circuit to circuit under a byte limit', async () => {
     const { alice, bob } = await throughRelay(await startRelay({ limits: { circuitBytes: 300_000 } }))
     const bodies = Array.from({ length: 12 }, () => randomBytes(15_000).toString('hex'))
     const sent = await Promise.all(bodies.map((body) => bob.send('alice', body)))
     const receipts = await Promise.all(sent.map(({ msg_id: id }) => bob.wait(id)))
     assert.ok(receipts.every(({ state }) => state === 'delivered'))
-    assert.ok(receipts.some(({ attempts }) => attempts.some(({ outcome }) => outcome === 'link_lost')))
+    assert.ok(receipts.every(({ attempts }) => attempts.every(({ outcome }) => outcome !== 'link_lost')))
     assert.deepEqual(await bodiesOf(alice, bodies.length), bodies)
   })
 

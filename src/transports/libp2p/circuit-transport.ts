@@ -35,7 +35,11 @@ export class CircuitTransport implements Transport {
     const reasons = []
     for (const address of peer.addresses.filter(isCircuit)) {
       try {
-        return await this.peers.running.protocols.greet(await this.peers.dialCircuit(address), greeting)
+        const connection = await this.peers.dialCircuit(address)
+        const { protocols, splices } = this.peers.running
+        return await protocols.greet(connection, greeting, (admission) =>
+          splices.open(connection, admission, () => this.peers.dialCircuit(address)),
+        )
       } catch (error) {
         if (error instanceof MaepError && error.symbol !== 'ERR_UNREACHABLE') throw error
         reasons.push(messageOf(error))

@@ -7,6 +7,7 @@ import { peerOf, relayOf } from './addresses.js'
 import { dialFirst } from './dial.js'
 import { MaepProtocols } from './maep-protocols.js'
 import { createNetwork, type Network } from './network.js'
+import { Splices } from './splices.js'
 import type { V1Gate } from './v1-gate.js'
 
 /** The way has two legs, and a handshake over both. */
@@ -16,6 +17,7 @@ interface Running {
   network: Network
   addons: Addons
   protocols: MaepProtocols
+  splices: Splices
   host: TransportHost
 }
 
@@ -49,15 +51,17 @@ export class PeerNetwork {
       (connection) => (connection.direct ? host : (this.circuitHost ?? host)),
       this.v1,
     )
-    this.state = { network, addons, protocols, host }
+    const splices = new Splices(host.runtime, protocols)
+    this.state = { network, addons, protocols, splices, host }
     await protocols.register(network)
+    await splices.register(network)
     await network.start()
   }
 
   async stop(): Promise<void> {
     const { state } = this
     this.state = undefined
-    await state?.protocols.close()
+    await Promise.all([state?.protocols.close(), state?.splices.close()])
     await state?.addons.stop()
     await state?.network.stop()
   }
