@@ -14,6 +14,7 @@ import { addMcpCommand } from './commands/mcp.js'
 import { addMessageCommands } from './commands/messages.js'
 import { addRelayCommands } from './commands/relay.js'
 import { addServiceCommand } from './commands/service.js'
+import { addVkRpcCommands } from './commands/vkrpc.js'
 import { Context, ExitCode } from './context.js'
 import { printable } from './terminal.js'
 
@@ -78,5 +79,6 @@ function buildProgram(): Command {
   addRelayCommands(program.commandsGroup('Servers:'), context)
   addCourierCommands(program, context)
   addCc4meCommands(program, context)
+  addVkRpcCommands(program, context)
   return program
 }

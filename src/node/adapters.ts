@@ -15,6 +15,7 @@ interface BuiltIn {
 const BUILT_IN: BuiltIn[] = [
   { name: 'ueps', schemes: ['ueps'] },
   { name: 'cc4me', schemes: ['cc4me'] },
+  { name: 'vkrpc', schemes: ['vkrpc', 'vkrpc+udp', 'vkrpc+unix'] },
   { name: 'courier', schemes: ['courier'], storeAndForward: true },
 ]
 
