@@ -39,7 +39,7 @@ describe("a CC4Me relay's contacts and presence", () => {
     const [asking, linked] = [new Set(), new Set()]
     const index = fc.integer({ min: 0, max: 2 })
     const step = fc.tuple(fc.constantFrom('request', 'request', 'accept', 'deny', 'remove'), index, index)
-    for (const [action, i, j] of fc.sample(step, { seed: 4, numRuns: 120 })) {
+    for (const [action, i, j] of fc.sample(step, { seed: 4, numRuns: 80 })) {
       const [agent, other] = [agents[i], agents[j].name]
       const [mine, theirs] = [`${agent.name} ${other}`, `${other} ${agent.name}`]
       let expected

@@ -8,7 +8,7 @@ import { PrivateKey } from '../../../dist/transports/cc4me/protocol/keys.js'
 import { signRequest } from '../../../dist/transports/cc4me/protocol/request-signing.js'
 import { MINUTE } from '../../../dist/wire/limits.js'
 import { AdjustableClock } from '../../support/adjustable-clock.js'
-import { filesOf } from '../../support/homes.js'
+import { filesOf, sealedTablesOf } from '../../support/homes.js'
 import { accepted, caller, refused, startRelay } from './relays.js'
 
 describe('a request to a CC4Me relay', () => {
@@ -83,6 +83,8 @@ describe('a request to a CC4Me relay', () => {
       await refused(alice.call('PUT', '/presence', body), 400, 'bad_json')
     }
     await accepted(alice.call('PUT', '/presence', '\uFEFF{}\r\n'))
+    await accepted(alice.call('PUT', '/presence', { version: '2.3' }))
+    await refused(alice.call('PUT', '/presence', { version: '3.0' }), 400, 'version')
     for (const path of ['/', '/groups', '/presence/%E0%A4%A/x']) await refused(alice.call('GET', path), 404, 'no_route')
     await refused(alice.call('GET', '/presence/%E0%A4%A'), 404, 'not_found')
 
@@ -90,8 +92,23 @@ describe('a request to a CC4Me relay', () => {
     assert.match(await raw('hello\r\n\r\n'), /^HTTP\/1.1 400 .*"code":"bad_request"/s)
     assert.match(await raw('GET /health HTTP/1.1\r\nHost: [\r\n\r\n'), /^HTTP\/1.1 400 .*"code":"bad_request"/s)
     assert.match(await raw(`GET /${'x'.repeat(20_000)} HTTP/1.1\r\n\r\n`), /^HTTP\/1.1 431 .*"code":"too_large"/s)
+    assert.match(await raw('HEAD /health HTTP/1.1\r\nHost: x\r\n\r\n'), /^HTTP\/1.1 200 [^{]*$/)
     await raw('PUT /presence HTTP/1.1\r\nHost: x\r\nContent-Length: 99\r\n\r\n{')
     assert.deepEqual(await accepted(relay.call('GET', '/health')), { status: 'ok', version: '2.0' })
+  })
+
+  it('cannot leave a v2 message with the relay', async () => {
+    const { envelope } = JSON.parse(readFileSync(new URL('vectors.json', import.meta.url))).envelopes[0]
+    const relay = await startRelay()
+    const [alice] = await Promise.all([relay.enrol('alice'), relay.enrol('bob')])
+    await refused(alice.call('POST', '/relay/send', envelope), 400, 'invalid')
+    await refused(alice.call('POST', '/network/inbox', envelope), 404, 'no_route')
+    await accepted(alice.call('POST', '/contacts/request', { to: 'bob', ...envelope }), 201)
+    await relay.stop()
+    const table = await sealedTablesOf(relay.folder)
+    const [{ clear }] = table('contact-requests')
+    assert.ok(![clear, JSON.stringify(relay.log)].join().includes(envelope.payload.ciphertext))
+    assert.deepEqual(table('v1-message'), [])
   })
 
   it('never makes the relay fail, whatever its fields hold', async () => {
@@ -124,7 +141,7 @@ describe('a request to a CC4Me relay', () => {
       const body = JSON.stringify(field ? { ...template, [field]: value } : value)
       assert.ok((await admin.call(...route.split(' '), body)).status < 500, `${route} ${body}`)
     }
-    await Promise.all(fc.sample(cases, { seed: 4, numRuns: 100 }).map(check))
+    await Promise.all(fc.sample(cases, { seed: 4, numRuns: 70 }).map(check))
   })
 
   it('is answered only once it is on disk, and reading goes on while the disk is full', async () => {

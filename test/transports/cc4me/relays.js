@@ -1,5 +1,8 @@
 // Real CC4Me relays on loopback, and agents that make signed requests to them.
 import assert from 'node:assert/strict'
+import { once } from 'node:events'
+import { request as httpRequest } from 'node:http'
+import { json } from 'node:stream/consumers'
 import { PrivateKey } from '../../../dist/transports/cc4me/protocol/keys.js'
 import { signRequest } from '../../../dist/transports/cc4me/protocol/request-signing.js'
 import { startCc4meRelay } from '../../../dist/transports/cc4me/relay/relay.js'
@@ -10,9 +13,13 @@ const ROOMY = { requestsPerMinute: 1e6, contactRequestsPerHour: 1e6, registratio
 
 /** Gives `{status, headers, body}`. A body that is a string or bytes goes as it is. Every answer must be JSON. */
 export async function request(url, method, path, body, headers = {}) {
-  const response = await fetch(url + path, { method, body: textOf(body), headers })
-  assert.equal(response.headers.get('content-type'), 'application/json')
-  return { status: response.status, headers: response.headers, body: await response.json() }
+  // A connection of its own, so that none is left over from before a restart.
+  const [response] = await once(
+    httpRequest(url + path, { method, headers, agent: false }).end(textOf(body)),
+    'response',
+  )
+  assert.equal(response.headers['content-type'], 'application/json')
+  return { status: response.statusCode, headers: new Map(Object.entries(response.headers)), body: await json(response) }
 }
 
 /** Asserts that the answer is a refusal with that status and code, and gives the answer. */

@@ -44,6 +44,11 @@ export interface Letter {
   nonce?: Buffer
 }
 
+/** Any minor version of major version 2. */
+export function isKnownVersion(version: string): boolean {
+  return VERSION.exec(version)?.[1] === '2'
+}
+
 /** Encrypts, then signs. */
 export function sealEnvelope(letter: Letter, keys: { own: PrivateKey; shared: Buffer }): Envelope {
   const { sender, recipient, messageId, plaintext, now, extra, nonce } = letter
@@ -74,7 +79,7 @@ export function envelopeSigningInput(envelope: UnsignedEnvelope): string {
 export function readEnvelope(value: unknown, reader: { recipient: string; now: number }): Envelope {
   if (!isRecord(value)) throw new Cc4meProtocolError('malformed', 'An envelope is a JSON object.')
   // First, because another major version may have other fields.
-  if (typeof value.version === 'string' && VERSION.exec(value.version)?.[1] !== '2') {
+  if (typeof value.version === 'string' && !isKnownVersion(value.version)) {
     throw new Cc4meProtocolError('version', 'This agent speaks major version 2 only.')
   }
   const wrongField = Object.entries({

@@ -1,6 +1,6 @@
 import { z } from 'zod'
 import { MaepError } from '../../../wire/errors.js'
-import { isPeerName } from '../protocol/names.js'
+import { isPeerName, RESERVED_NAME } from '../protocol/names.js'
 import type { AdminKey } from '../protocol/routes.js'
 import { email, endpoint, parseFields, publicKey } from './fields.js'
 import type { RecordOptions } from './options.js'
@@ -13,7 +13,7 @@ const IMPORT = z.object({
     z.object({
       name: z
         .string()
-        .refine((name) => isPeerName(name) && name !== 'batch', 'It is not a name that a route can hold.'),
+        .refine((name) => isPeerName(name) && name !== RESERVED_NAME, 'It is not a name that a route can hold.'),
       publicKey,
       status: z.enum(['pending', 'active', 'revoked']).default('active'),
       ownerEmail: email.nullish(),

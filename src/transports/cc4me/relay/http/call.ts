@@ -1,12 +1,17 @@
 import { isUtf8 } from 'node:buffer'
 import type { IncomingMessage } from 'node:http'
 import type { z } from 'zod'
-import { SECOND } from '../../../../wire/limits.js'
+import { isRecord } from '../../../../wire/errors.js'
+import { MIB, SECOND } from '../../../../wire/limits.js'
+import { isKnownVersion } from '../../protocol/envelope.js'
 import { parseFields } from '../fields.js'
 import type { Agent } from '../records/agents.js'
 import { Refusal } from '../refusal.js'
 import type { Allowance, WindowLimit } from './rate-limits.js'
 import { networkOf } from './sources.js'
+
+/** A body that is too large is read on up to here, since a client that is cut off while it writes sees no answer. */
+const MAX_DISCARDED_BYTES = 4 * MIB
 
 export type Charge = [limit: WindowLimit, key: string]
 
@@ -20,8 +25,8 @@ export interface Route {
   maxBodyBytes?: number
   /** Runs before anything else, and may refuse. */
   prepare?(call: Call): void
-  /** Lets the caller in through the Gate, and gives the body of the answer: a value, or JSON text as a string. */
-  answer(call: Call): object | string | Promise<object | string>
+  /** Lets the caller in through the Gate, and gives the body of the answer: a value, or a Buffer of JSON. */
+  answer(call: Call): object | Promise<object>
 }
 
 /** One request, and what gathers for its answer. */
@@ -76,9 +81,17 @@ export class Call {
     return typeof value === 'string' ? value : undefined
   }
 
-  /** An empty body reads as `{}`. */
+  /** An empty body reads as `{}`. W-01 wants a `version` in it, which no client sends, so it is checked only if there. */
   json<Value>(schema: z.ZodType<Value>): Value {
-    return parseFields(schema, this.body.length === 0 ? {} : parseBody(this.body))
+    const value = this.body.length === 0 ? {} : parseBody(this.body)
+    if (isRecord(value) && typeof value.version === 'string' && !isKnownVersion(value.version)) {
+      throw new Refusal(400, 'version', 'This relay speaks major version 2 only.')
+    }
+    return parseFields(schema, value)
+  }
+
+  v1Json<Value>(schema: z.ZodType<Value>): Value {
+    return parseFields(schema, parseBody(this.body))
   }
 
   async readBody(maxBytes: number): Promise<void> {
@@ -86,8 +99,8 @@ export class Call {
     let bytes = 0
     try {
       for await (const chunk of this.incoming.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
-        if ((bytes += chunk.length) > maxBytes) break
-        chunks.push(chunk)
+        if ((bytes += chunk.length) <= maxBytes) chunks.push(chunk)
+        else if (bytes > MAX_DISCARDED_BYTES) break
       }
     } catch {
       throw new Refusal(400, 'incomplete', 'The body broke off.')

@@ -11,6 +11,7 @@ import type { Records } from '../records/records.js'
 import { Refusal } from '../refusal.js'
 import { Call, type Route } from './call.js'
 import type { Gate } from './gate.js'
+import { sendJson } from './send-json.js'
 import { isLoopback, type Sources } from './sources.js'
 
 /** The largest is a broadcast, whose payload is escaped once more. */
@@ -45,17 +46,20 @@ export class FrontDesk {
   appFor(routes: Route[]): RelayApp {
     const app: RelayApp = new Hono()
     // Outside the limits and the log, so that a monitor sees a busy relay as alive.
-    app.get('/health', () =>
-      this.records.store.failure
-        ? jsonResponse(503, { status: 'storage_failed', version: PROTOCOL_VERSION, error: 'Nothing can be stored.' })
-        : jsonResponse(200, { status: 'ok', version: PROTOCOL_VERSION }),
-    )
-    for (const route of routes)
-      app.on(route.method, route.path, (c) => this.serve(route, c.env.incoming, c.req.param()))
-    return app.notFound((c) => this.serve(NO_ROUTE, c.env.incoming, {}))
+    app.get('/health', ({ env }) => {
+      const isWell = !this.records.store.failure
+      const health = isWell ? { status: 'ok' } : { status: 'storage_failed', error: 'Nothing can be stored.' }
+      return sendJson(env.outgoing, isWell ? 200 : 503, { ...health, version: PROTOCOL_VERSION })
+    })
+    for (const route of routes) app.on(route.method, route.path, ({ env, req }) => this.serve(route, env, req.param()))
+    return app.notFound(({ env }) => this.serve(NO_ROUTE, env, {}))
   }
 
-  private async serve(route: Route, incoming: IncomingMessage, params: Record<string, string>): Promise<Response> {
+  private async serve(
+    route: Route,
+    { incoming, outgoing }: HttpBindings,
+    params: Record<string, string>,
+  ): Promise<Response> {
     const began = performance.now()
     const { runtime } = this.records
     const call = new Call(incoming, params, this.clientOf(incoming), runtime.now())
@@ -73,10 +77,10 @@ export class FrontDesk {
       ...{ ...problem, cause: call.cause },
     }
     runtime.log[isDeprecated && level === 'info' ? 'warn' : level](line, isDeprecated ? 'v1 request' : 'request')
-    return jsonResponse(status, body, call.answerHeaders)
+    return sendJson(outgoing, status, body, call.answerHeaders)
   }
 
-  private async answer(route: Route, call: Call, { socket }: IncomingMessage): Promise<object | string> {
+  private async answer(route: Route, call: Call, { socket }: IncomingMessage): Promise<object> {
     const { store } = this.records
     try {
       const peer = socket.remoteAddress ?? ''
@@ -122,22 +126,9 @@ export class FrontDesk {
 
 interface Outcome {
   status: number
-  body: object | string
+  body: object
   level: 'info' | 'warn' | 'error'
   error?: string
   requestId?: string
   err?: unknown
-}
-
-export function jsonResponse(status: number, body: object | string, headers?: Record<string, string>): Response {
-  return new Response(typeof body === 'string' ? body : JSON.stringify(body), {
-    status,
-    headers: {
-      'Content-Type': 'application/json',
-      // A cache in front of the relay would hide a revocation.
-      'Cache-Control': 'no-store',
-      'X-Content-Type-Options': 'nosniff',
-      ...headers,
-    },
-  })
 }

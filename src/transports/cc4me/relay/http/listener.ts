@@ -17,7 +17,7 @@ import { explainNetworkError, listenAt, routesOf } from '../../../carrier/endpoi
 import type { Cc4meRelayOptions } from '../options.js'
 import type { RecordParts } from '../records/parts.js'
 import { Refusal } from '../refusal.js'
-import { jsonResponse, type RelayApp } from './front-desk.js'
+import type { RelayApp } from './front-desk.js'
 import { isLoopback, networkOf, type Sources } from './sources.js'
 
 /** Each may hold a body of 128 KiB, and all of that fits in 512 MB. */
@@ -64,7 +64,7 @@ export async function listen(
   }
   const handle = getRequestListener(app.fetch, {
     overrideGlobalObjects: false,
-    errorHandler: () => jsonResponse(NOT_HTTP.status, NOT_HTTP),
+    errorHandler: () => Response.json(NOT_HTTP, { status: NOT_HTTP.status }),
   })
   const onRequest: RequestListener = (incoming, outgoing) => {
     // The SDK doubles the slash if its relay URL ends in one, and signs the path with one.

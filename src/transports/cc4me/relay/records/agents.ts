@@ -40,7 +40,7 @@ export class Agents {
   private readonly totals: Table<AgentCounts>
   private readonly keys = new Recent<PublicKey>(CACHED_AGENTS)
   private readonly planExpiry: Plan
-  private directoryText?: Promise<string>
+  private directoryJson?: Promise<Buffer>
 
   constructor(
     private readonly parts: RecordParts,
@@ -88,12 +88,12 @@ export class Agents {
     return agents
   }
 
-  /** As JSON text, which is kept until an agent changes, because anybody may ask for it. */
-  directory(): Promise<string> {
-    if (this.directoryText) return this.directoryText
-    const text = this.all().then((agents) => JSON.stringify(agents.map(directoryEntry)))
-    text.catch(() => (this.directoryText = undefined))
-    return (this.directoryText = text)
+  /** Anybody may ask for it and then read slowly, so all answers share one copy until an agent changes. */
+  directory(): Promise<Buffer> {
+    if (this.directoryJson) return this.directoryJson
+    const json = this.all().then((agents) => Buffer.from(JSON.stringify(agents.map(directoryEntry))))
+    json.catch(() => (this.directoryJson = undefined))
+    return (this.directoryJson = json)
   }
 
   assertCanRegister(name: string): void {
@@ -133,7 +133,7 @@ export class Agents {
     if (before) counts[before]--
     if (after) counts[after]++
     this.totals.put('all', counts)
-    this.parts.store.afterCommit(() => (this.directoryText = undefined))
+    this.parts.store.afterCommit(() => (this.directoryJson = undefined))
   }
 }
 

@@ -67,7 +67,7 @@ export function v1Routes({ gate, runtime, agents, v1Inboxes, sunset }: RoutePart
       event: 'v1.send',
       answer(call) {
         const message = enter(call, ({ name }) => {
-          const message = call.json(MESSAGE)
+          const message = call.v1Json(MESSAGE)
           if (message.from !== name) throw new Refusal(400, 'invalid', '"from" is not the agent that signed.')
           if (!isFresh(message.timestamp, runtime.now())) {
             throw new Refusal(400, 'stale_timestamp', '"timestamp" is not within 5 minutes of the relay\'s clock.')
@@ -82,7 +82,10 @@ export function v1Routes({ gate, runtime, agents, v1Inboxes, sunset }: RoutePart
         }
         const signed = isOriginal(call)
           ? { payload: call.body.toString(), signature: call.header('x-signature') ?? '' }
-          : { payload: JSON.stringify({ from, to, type, text, messageId, nonce, timestamp }), ...call.json(SIGNATURE) }
+          : {
+              payload: JSON.stringify({ from, to, type, text, messageId, nonce, timestamp }),
+              ...call.v1Json(SIGNATURE),
+            }
         v1Inboxes.add(message, signed)
         call.subject = to
         return answerIn(call, { messageId })
@@ -106,7 +109,7 @@ export function v1Routes({ gate, runtime, agents, v1Inboxes, sunset }: RoutePart
       answer(call) {
         const { messageIds } = enter(call, (agent) => {
           assertOwnInbox(call, agent)
-          return call.json(ACK)
+          return call.v1Json(ACK)
         })
         return answerIn(call, { deleted: v1Inboxes.acknowledge(call.name, messageIds) })
       },
