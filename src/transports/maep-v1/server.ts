@@ -61,7 +61,9 @@ export class Server {
     try {
       const isHello = stream.protocol === V1_HELLO_PROTOCOL
       const reply = await (isHello ? this.answerHello(stream, peerId) : this.answerRequest(stream, peerId))
-      const stays = versions.allows(peerId) && (reply !== undefined || !isHello)
+      // After a graceful close, the Go peer would report an empty hello as bad JSON.
+      if (isHello && !reply) return connection.abort(new Error('turned away'))
+      const stays = versions.allows(peerId)
       if (stays) connections.keep(connection)
       if (reply) stream.send(reply)
       await hangUp(stream)
