@@ -136,12 +136,11 @@ describe('VK RPC over UDP: delivery', () => {
     const network = new Network()
     const [server, client] = [network.server(), network.client()]
     say(client.connection, 'x'.repeat(992))
-    network.drops = ({ bytes }) => bytes.length > 1100 && !wide
-    let wide = false
+    network.drops = ({ bytes }) => bytes.length > 1100
     for (let count = 0; count < 1100; count++) say(client.connection, 'x'.repeat(600))
     await network.time.pass(5000)
     assert.equal(server.messages.length, 999)
-    wide = true
+    network.drops = () => false
     await network.time.pass(5000)
     assert.deepEqual([server.messages.length, server.counters.dropped], [1101, {}])
 
@@ -172,6 +171,29 @@ describe('VK RPC over UDP: delivery', () => {
     client.connection.send(TYPE, [Buffer.from('heard')], true)
     await network.time.pass(1000)
     assert.deepEqual(server.texts, ['heard', 'y'.repeat(993)])
+  })
+
+  it('repeats one part, and not the window, when only the acks were lost', async () => {
+    const network = new Network()
+    const [server, client] = [network.server(), network.client()]
+    network.drops = (datagram) => !toServer(datagram)
+    say(client.connection, 'x'.repeat(20_000))
+    await network.time.pass(20)
+    network.drops = () => false
+    await network.time.pass(2000)
+    assert.deepEqual([server.messages.length, client.counters.partsResent, client.budget.used], [1, 1, 0])
+  })
+
+  it('learns that a path is slow, and stops repeating itself', async () => {
+    const network = new Network({ delayMs: 400 })
+    const [, client] = [network.server({ onMessage: echo }), network.client()]
+    const resent = []
+    for (let count = 1; count <= 12; count++) {
+      say(client.connection, 'hello')
+      await network.time.until(() => client.messages.length === count, 1000)
+      resent.push(client.counters.partsResent)
+    }
+    assert.ok(resent[0] > 0 && resent[11] === resent[3], `${resent}`)
   })
 
   it('sends little into a network that has gone dark', async () => {

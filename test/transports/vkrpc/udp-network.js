@@ -73,9 +73,10 @@ export class Network {
   #nextPort = 40_000
 
   /** `trouble` is the chance of loss, of duplication and of a delay that reorders, each by itself. */
-  constructor({ seed = 1, trouble = 0 } = {}) {
+  constructor({ seed = 1, trouble = 0, delayMs = 1 } = {}) {
     this.dice = new Dice(seed)
     this.trouble = trouble
+    this.delayMs = delayMs
   }
 
   send(bytes, from, to) {
@@ -84,7 +85,8 @@ export class Network {
     const { dice, trouble } = this
     if (this.drops(datagram) || dice.chance(trouble)) return
     for (let copies = dice.chance(trouble) ? 2 : 1; copies > 0; copies--) {
-      this.time.after(dice.chance(trouble) ? dice.between(2, 60) : 1, () => this.#receivers.get(to)?.(bytes, from))
+      const delayMs = this.delayMs + (dice.chance(trouble) ? dice.between(1, 59) : 0)
+      this.time.after(delayMs, () => this.#receivers.get(to)?.(bytes, from))
     }
   }
 

@@ -55,9 +55,13 @@ export class Congestion {
     this.windowBytes = this.slowStartUpTo = Math.max(MIN_WINDOW_BYTES, this.windowBytes * SHRINK_FACTOR)
   }
 
-  /** Nothing at all was acknowledged for a whole time-out. */
+  /** Not even a probe was answered. */
   stalled(): void {
     this.windowBytes = MIN_WINDOW_BYTES
+  }
+
+  /** Holds until the next measurement, or a path that is slower than the time-out would never give one. */
+  backOff(): void {
     if (this.timeoutMs < MAX_TIMEOUT_MS) this.backoff *= 2
   }
 }

@@ -1,6 +1,6 @@
 import type { Cancel } from '../../../runtime/clock.js'
-import type { TransportContext } from '../connection.js'
 import { VkRpcError } from '../errors.js'
+import type { MemoryBudget } from '../memory-budget.js'
 import { MAX_DATAGRAM_BYTES } from './datagram.js'
 import type { UdpCounters } from './drops.js'
 import type { Part } from './packet.js'
@@ -21,7 +21,8 @@ interface Assembly {
   missingBytes: number
 }
 
-export interface InboundEvents {
+export interface InboundOwner {
+  maxMessageBytes(): number
   deliver(message: Buffer): void
   /** Whether a message of this type must wait for all that was sent before it. */
   keepsOrder(type: number): boolean
@@ -52,9 +53,9 @@ export class Inbound {
   private cleared = false
 
   constructor(
-    private readonly context: TransportContext,
+    private readonly budget: MemoryBudget,
     private readonly counters: UdpCounters,
-    private readonly events: InboundEvents,
+    private readonly owner: InboundOwner,
   ) {}
 
   get isWaitingForRoom(): boolean {
@@ -78,7 +79,7 @@ export class Inbound {
       if (!this.reserve(part, length)) return this.counters.drop('no-memory')
       if (this.allocatedBytes + length > this.reservedBytes) throw broken('messages whose offsets overlap')
       const isWhole = length === part.bytes.length
-      if (isWhole && (part.number === receipts.next || !this.events.keepsOrder(part.bytes.readUInt32LE()))) {
+      if (isWhole && (part.number === receipts.next || !this.owner.keepsOrder(part.bytes.readUInt32LE()))) {
         receipts.add(part.number, length)
         this.deliver(part.bytes)
         return this.advance()
@@ -87,17 +88,16 @@ export class Inbound {
     }
     this.fill(assembly, part, length)
     receipts.add(part.number, part.bytes.length)
-    if (assembly.missingParts === 0 && !this.events.keepsOrder(assembly.bytes!.readUInt32LE())) this.finish(assembly)
+    if (assembly.missingParts === 0 && !this.owner.keepsOrder(assembly.bytes!.readUInt32LE())) this.finish(assembly)
     this.advance()
   }
 
   /** Unreliable messages pass through the budget too, so that they cannot get around a server that is full. */
   takeUnreliable(message: Buffer): void {
-    const { budget, maxMessageBytes } = this.context
-    if (message.length - TYPE_BYTES > maxMessageBytes) return this.counters.drop('length')
-    if (!budget.admit(message.length)) return this.counters.drop('no-memory')
-    budget.release(message.length)
-    this.events.deliver(message)
+    if (message.length - TYPE_BYTES > this.owner.maxMessageBytes()) return this.counters.drop('length')
+    if (!this.budget.admit(message.length)) return this.counters.drop('no-memory')
+    this.budget.release(message.length)
+    this.owner.deliver(message)
   }
 
   clear(): void {
@@ -105,13 +105,12 @@ export class Inbound {
     this.stopWaiting?.()
     this.assemblies.clear()
     this.current = undefined
-    this.context.budget.release(this.reservedBytes)
+    this.budget.release(this.reservedBytes)
     this.reservedBytes = 0
   }
 
   private checkStart({ number, prevParts, offset }: Part, length: number): void {
-    const { budget, maxMessageBytes } = this.context
-    const limit = Math.min(maxMessageBytes, Math.floor(budget.limit / 2) - TYPE_BYTES)
+    const limit = Math.min(this.owner.maxMessageBytes(), Math.floor(this.budget.limit / 2) - TYPE_BYTES)
     if (length - TYPE_BYTES > limit) {
       const sizes = `${length - TYPE_BYTES} bytes, and the limit is ${limit}`
       throw new VkRpcError('VKRPC_TOO_LARGE', `The peer announced a message of ${sizes}.`)
@@ -134,17 +133,17 @@ export class Inbound {
       this.reservedBytes += bytes
       this.reservedUpTo = end
     }
-    if (this.context.budget.admit(bytes)) {
+    if (this.budget.admit(bytes)) {
       book()
       return true
     }
     // Only the first message in line queues for room. It then holds none, so those who wait cannot block each other.
     if (number - prevParts === this.receipts.next) {
       if (bytes !== length) throw broken(`part ${number} with an offset that it cannot have`)
-      this.stopWaiting = this.context.budget.admitLater(bytes, () => {
+      this.stopWaiting = this.budget.admitLater(bytes, () => {
         this.stopWaiting = undefined
         book()
-        this.events.admitted()
+        this.owner.admitted()
       })
     }
     return false
@@ -204,7 +203,7 @@ export class Inbound {
 
   private deliver(message: Buffer): void {
     this.reservedBytes -= message.length
-    this.context.budget.release(message.length)
-    this.events.deliver(message)
+    this.budget.release(message.length)
+    this.owner.deliver(message)
   }
 }

@@ -13,6 +13,8 @@ interface SentPart extends Part {
   state: 'due' | 'flying' | 'acked'
   sentAt: number
   tries: number
+  /** A probe has been sent since this copy was. */
+  wasProbed: boolean
 }
 
 interface QueuedMessage {
@@ -34,7 +36,7 @@ export class Outbound {
   /** No part below this is due. */
   private dueFrom = 0
   private flyingBytes = 0
-  private lastAckAt = -Infinity
+  private isProbeAnswered = true
   private readonly window = new Map<number, SentPart>()
   private readonly congestion = new Congestion()
   private first?: QueuedMessage
@@ -80,6 +82,7 @@ export class Outbound {
       if (part.tries++ > 0) this.counters.partsResent++
       part.state = 'flying'
       part.sentAt = now
+      part.wasProbed = false
       parts.push(part)
     }
     this.sentUpTo = Math.max(this.sentUpTo, this.dueFrom)
@@ -93,11 +96,11 @@ export class Outbound {
     const settle = (part: SentPart): void => {
       if (part.state === 'acked') return
       if (part.state === 'flying') this.flyingBytes -= costOf(part)
-      // The ack of a part that was sent twice may be for either copy.
-      if (part.tries === 1) latestSentAt = Math.max(latestSentAt, part.sentAt)
+      // An ack that a second copy or a probe may have drawn says nothing of the round trip.
+      if (part.tries === 1 && !part.wasProbed) latestSentAt = Math.max(latestSentAt, part.sentAt)
       part.state = 'acked'
       this.pendingBytes -= part.bytes.length
-      this.lastAckAt = now
+      this.isProbeAnswered = true
     }
     if (ackPrefix !== undefined && ackPrefix < this.sentUpTo) this.forEachSent({ from: 0, to: ackPrefix }, settle)
     if (ackRange && ackRange.to < this.sentUpTo) this.forEachSent(ackRange, settle)
@@ -116,23 +119,29 @@ export class Outbound {
     }
   }
 
-  /** Gives up on the parts that are overdue, and gives the time until the next will be. */
-  expire(now: number): number {
+  /**
+   * Deals with the parts that are overdue, and gives the time until it should be called again. Often only an ack is
+   * missing: Go skips one whenever it has just sent something else. So at first one part is repeated as a `probe`, to
+   * draw an ack or to show the peer its gaps, and what that does not settle is lost.
+   */
+  expire(now: number): { waitMs: number; probe?: Part } {
     const { timeoutMs } = this.congestion
-    const wasFlying = this.flyingBytes
-    let waitMs = timeoutMs
-    for (const part of this.window.values()) {
-      if (part.state !== 'flying') continue
-      // Absolute, so that a clock that is set back delays nothing.
-      const leftMs = timeoutMs - Math.abs(now - part.sentAt)
-      if (leftMs <= 0) this.lose(part)
-      else waitMs = Math.min(waitMs, leftMs)
+    // Absolute, so that a clock that is set back delays nothing.
+    const leftOf = ({ sentAt }: SentPart): number => timeoutMs - Math.abs(now - sentAt)
+    const flying = [...this.window.values()].filter(({ state }) => state === 'flying')
+    const unsettled = flying.filter(({ wasProbed }) => wasProbed)
+    if (unsettled.length > 0) {
+      for (const part of unsettled) this.lose(part)
+      if (!this.isProbeAnswered) this.congestion.stalled()
+      return { waitMs: this.congestion.timeoutMs }
     }
-    if (this.flyingBytes < wasFlying && Math.abs(now - this.lastAckAt) >= timeoutMs) {
-      this.lastAckAt = now
-      this.congestion.stalled()
-    }
-    return waitMs
+    const waitMs = Math.min(timeoutMs, ...flying.map(leftOf))
+    if (waitMs > 0) return { waitMs }
+    for (const part of flying) part.wasProbed = true
+    this.isProbeAnswered = false
+    this.counters.partsResent++
+    this.congestion.backOff()
+    return { waitMs: timeoutMs, probe: flying.at(-1) }
   }
 
   clear(): void {
@@ -171,6 +180,7 @@ export class Outbound {
       state: 'due',
       sentAt: 0,
       tries: 0,
+      wasProbed: false,
     }
     this.window.set(part.number, part)
     this.cutInAll += end - start

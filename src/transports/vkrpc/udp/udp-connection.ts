@@ -2,6 +2,7 @@ import '../../../runtime/polyfills.js'
 import type { Attach, Connection, Receiver, TransportContext } from '../connection.js'
 import { VkRpcError } from '../errors.js'
 import type { SharedKey } from '../key.js'
+import { MessageType } from '../rpc/messages.js'
 import { Alarm } from './alarm.js'
 import { writeControl, type Control } from './control.js'
 import type { UdpCounters } from './drops.js'
@@ -16,11 +17,12 @@ const PARTS_PER_ACK = 16
 /** A gap may be mere reordering, so the first request waits. While nothing new comes, each waits longer. */
 const FIRST_GAP_DELAY_MS = 10
 const LAST_GAP_DELAY_MS = 1000
-/** How long a connection that is closing waits for its last acks. */
+/** A connection that is closing waits this long for its last acks, and again while a large message is getting through. */
 const LINGER_MS = 2000
+const MAX_LINGERS = 5
 
-/** rpcCancelReq, rpcServerWantsFin and rpcClientWantsFin, which must not overtake what they speak of. */
-const NOTIFICATIONS = new Set([0x193f1b22, 0xa8ddbc46, 0x0b73429e])
+/** These must not overtake the calls that they speak of. */
+const NOTIFICATIONS = new Set<number>([MessageType.cancel, MessageType.serverWantsFin, MessageType.clientWantsFin])
 
 /** The spec has every repeated part acknowledged again, unread. That makes a ping of it. */
 const REPEATED_PART: Part = {
@@ -58,6 +60,7 @@ export class UdpConnection implements Connection {
   private gapDelayMs = FIRST_GAP_DELAY_MS
   private isFlushPlanned = false
   private isAckUrgent = false
+  private lingered = { times: 0, pendingBytes: Infinity }
 
   constructor(
     private readonly context: TransportContext,
@@ -66,7 +69,8 @@ export class UdpConnection implements Connection {
     this.remote = wire.remote
     this.key = wire.key
     this.outbound = new Outbound(wire.counters)
-    this.inbound = new Inbound(context, wire.counters, {
+    this.inbound = new Inbound(context.budget, wire.counters, {
+      maxMessageBytes: () => Math.min(context.maxMessageBytes, this.receiver!.maxMessageBytes ?? Infinity),
       deliver: (message) => this.receiver!.message(message.readUInt32LE(), message.subarray(TYPE_BYTES)),
       keepsOrder: (type) => NOTIFICATIONS.has(type),
       admitted: () => this.askForGaps(),
@@ -77,7 +81,7 @@ export class UdpConnection implements Connection {
       resend: alarm(() => this.resendOverdue()),
       gap: alarm(() => this.askForGaps()),
       tick: alarm(() => this.checkPeer()),
-      linger: alarm(() => this.end(closedHere())),
+      linger: alarm(() => this.linger()),
     }
   }
 
@@ -111,7 +115,7 @@ export class UdpConnection implements Connection {
     if (reason) this.end(reason)
     else if (this.state === 'open') {
       this.state = 'lingering'
-      this.alarms.linger.ensure(LINGER_MS)
+      this.linger()
       this.planFlush()
     }
     return this.closed.promise
@@ -209,9 +213,17 @@ export class UdpConnection implements Connection {
   }
 
   private resendOverdue(): void {
-    const waitMs = this.outbound.expire(this.context.clock.now())
+    const { waitMs, probe } = this.outbound.expire(this.context.clock.now())
+    if (probe) this.transmit({ parts: [probe] })
     if (this.outbound.hasFlying) this.alarms.resend.ensure(waitMs)
     this.flush()
+  }
+
+  private linger(): void {
+    const { times, pendingBytes } = this.lingered
+    if (times === MAX_LINGERS || this.unsentBytes >= pendingBytes) return this.end(closedHere())
+    this.lingered = { times: times + 1, pendingBytes: this.unsentBytes }
+    this.alarms.linger.ensure(LINGER_MS)
   }
 
   private checkPeer(): void {
