@@ -17,6 +17,8 @@ export interface Contact extends Known {
   readonly offeredProtocol?: number
   /** How far its clock was ahead of ours at the last hello, for mail that comes without one. */
   readonly clockOffsetMs?: number
+  /** It is no contact, and only shares a group with this node: nothing but group traffic may pass. */
+  readonly memberOnly?: true
 }
 
 /** A peer that speaks only an adapter's protocol. Its id has a colon, which no peer id has. */

@@ -16,6 +16,7 @@ import {
   type NativeContact,
   type TrustState,
 } from './contact.js'
+import { Members } from './members.js'
 import { assertName } from './names.js'
 import { fingerprintOf, NODE_ID_PREFIX } from './peer-id.js'
 import { isV1Card, speaksOnlyV1 } from './versions.js'
@@ -35,6 +36,9 @@ export class Contacts {
   readonly removed = new Signal<[AnyContact]>()
   /** Traffic with a peer may begin, or begin again. */
   readonly admitted = new Signal()
+  /** The way to a member of a group has become known. */
+  readonly introduced = new Signal<[peerId: string]>()
+  readonly members: Members
   private readonly byPeerId: Table<Contact>
   private readonly nativeById: Table<NativeContact & { secret?: string }>
   private readonly byName: Table<string>
@@ -48,6 +52,7 @@ export class Contacts {
     private readonly runtime: Runtime,
     private readonly ownPeerId: string,
   ) {
+    this.members = new Members(store)
     this.byPeerId = new Table(store, 'contact', { cache: 2048 })
     this.nativeById = new Table(store, 'native-contact', { sealed: true, cache: 1024 })
     this.byName = new Table(store, 'contact-name', { cache: 2048 })
@@ -69,6 +74,19 @@ export class Contacts {
   active(peerId: string): Contact | undefined {
     const contact = this.get(peerId)
     return contact && !blockOn(contact) ? contact : undefined
+  }
+
+  /** Like `active`, and also a member of a group that is no contact. It is for links and sessions, never for rights. */
+  reachable(peerId: string): Contact | undefined {
+    const contact = this.get(peerId)
+    if (!contact) return this.members.get(peerId)
+    return blockOn(contact) ? undefined : contact
+  }
+
+  /** Contacts first. */
+  async *allReachable(): AsyncGenerator<Contact> {
+    for await (const contact of this.all()) if (!blockOn(contact)) yield contact
+    yield* this.members.all()
   }
 
   any(peerId: string): AnyContact | undefined {
@@ -158,6 +176,7 @@ export class Contacts {
 
     if (known && known.name !== name) this.byName.delete(known.name)
     if (!known) this.total.put('', this.count + 1)
+    if (!known) this.members.set(peerId, undefined)
     this.byName.put(name, peerId)
     this.byUuid.put(card.nodeUuid, peerId)
     const base = known ?? { peerId, trust: 'tofu', card, addedAt: this.runtime.now() }
@@ -189,9 +208,29 @@ export class Contacts {
     return this.save(contact)
   }
 
+  /** Takes another member's word for how a member of a group is reached. It never touches a contact. */
+  introduce(card: Card): void {
+    const { peerId } = card
+    if (this.get(peerId) || this.members.groupsOf(peerId).length === 0) return
+    const known = this.members.get(peerId)
+    if (known && card.issuedAt <= known.card.issuedAt) return
+    this.acceptCard(known ?? this.asMember(card), card)
+    if (!known) this.admitted.emit()
+    this.introduced.emit(peerId)
+  }
+
+  /** A peer that is no contact is forgotten with the last group that it shared. */
+  releaseMember(peerId: string, group: string): void {
+    const peer = this.members.release(peerId, group)
+    if (!peer) return
+    this.blocked.emit(peerId, new MaepError('ERR_UNKNOWN_PEER', 'It shares no group with this node any more.'))
+    this.removed.emit(peer)
+  }
+
   /** Takes a card that a contact sent of itself. */
   refresh(contact: Contact, card: Card): void {
     if (card.peerId !== contact.peerId) throw new MaepError('ERR_PEER_ID_MISMATCH', "The card is not its sender's.")
+    if (contact.memberOnly) return void this.acceptCard(contact, card)
     if (card.nodeUuid !== contact.card.nodeUuid) throw this.conflict(contact, card)
     this.refuseDowngrade(contact, card)
     this.acceptCard(contact, card)
@@ -215,7 +254,7 @@ export class Contacts {
   }
 
   noteClockOffset(peerId: string, clockOffsetMs: number): void {
-    const contact = this.get(peerId)
+    const contact = this.reachable(peerId)
     if (!contact || Math.abs(clockOffsetMs - (contact.clockOffsetMs ?? 0)) < CLOCK_NOISE_MS) return
     this.save({ ...contact, clockOffsetMs })
   }
@@ -256,6 +295,7 @@ export class Contacts {
     } else {
       this.byPeerId.delete(contact.peerId)
       this.byUuid.delete(contact.card.nodeUuid)
+      this.members.set(contact.peerId, this.asMember(contact.card))
     }
     this.audit.record('contact.removed', contact.peerId, contact.name)
     this.blocked.emit(
@@ -263,6 +303,15 @@ export class Contacts {
       new MaepError('ERR_UNKNOWN_PEER', `${contact.name} was removed from the contacts.`),
     )
     this.removed.emit(contact)
+    const member = this.members.get(contact.peerId)
+    if (!member) return
+    this.cardAccepted.emit(member)
+    this.introduced.emit(member.peerId)
+  }
+
+  private asMember(card: Card): Contact {
+    const { peerId } = card
+    return { peerId, name: peerId, trust: 'tofu', card, addedAt: this.runtime.now(), memberOnly: true }
   }
 
   /** An older card never replaces a newer. One of the same age differs only in its one-time prekey. */
@@ -303,6 +352,7 @@ export class Contacts {
 
   private save<Kind extends AnyContact>(contact: Kind): Kind {
     if ('url' in contact) this.nativeById.put(contact.peerId, contact)
+    else if (contact.memberOnly) this.members.set(contact.peerId, contact)
     else this.byPeerId.put(contact.peerId, contact)
     return contact
   }

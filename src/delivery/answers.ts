@@ -104,7 +104,7 @@ export class Answers {
     const acks = [...this.acks]
     const refusals = [...this.refusals.values()]
     this.discard()
-    const contact = contacts.active(this.channel.peerId)
+    const contact = contacts.reachable(this.channel.peerId)
     if (!contact || !this.channel.open) return
 
     const frames = this.sealAcks(contact, acks)

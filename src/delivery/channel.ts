@@ -9,6 +9,8 @@ export interface Terms {
   signed: boolean
   /** How far the peer's clock is ahead of ours. */
   clockOffsetMs: number
+  /** Its hello did not announce groups. */
+  withoutGroups?: boolean
 }
 
 /** A link to a contact, after hello. */

@@ -1,5 +1,5 @@
 import { isRoute, readCard } from '../contacts/card.js'
-import { blockOn, identityKeyOf, type Contact } from '../contacts/contact.js'
+import { identityKeyOf, type Contact } from '../contacts/contact.js'
 import type { Contacts } from '../contacts/contacts.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { Signal } from '../runtime/signal.js'
@@ -27,7 +27,7 @@ export function contactDirectory(parts: {
     cardChanged,
     has(peerId) {
       try {
-        return contacts.active(peerId) !== undefined
+        return contacts.reachable(peerId) !== undefined
       } catch {
         // The store is being reopened.
         return false
@@ -35,16 +35,16 @@ export function contactDirectory(parts: {
     },
     async list() {
       const peerIds = []
-      for await (const contact of contacts.all()) if (!blockOn(contact)) peerIds.push(contact.peerId)
+      for await (const contact of contacts.allReachable()) peerIds.push(contact.peerId)
       return peerIds
     },
     get(peerId) {
-      const contact = contacts.active(peerId)
+      const contact = contacts.reachable(peerId)
       return contact && parts.destinationOf(contact)
     },
     offerCard(value) {
       const card = readCard(value, runtime.now())
-      const contact = contacts.active(card.peerId)
+      const contact = contacts.reachable(card.peerId)
       if (contact && card.issuedAt > contact.card.issuedAt) contacts.refresh(contact, card)
     },
     publicCard: () => ownCard.public(),

@@ -51,6 +51,8 @@ type Consumer<K extends Kind> = (incoming: Incoming<Extract<Payload, { kind: K }
 export class Delivery {
   /** `via` is absent when the peer has gone. */
   readonly connectivity = new Signal<[peerId: string, via: string | undefined]>()
+  /** There is a new link to the peer itself. */
+  readonly linked = new Signal<[peerId: string]>()
   private readonly routes = new Map<string, Route>()
   private readonly consumers = new Map<Kind, (incoming: Incoming<never>) => void>()
   private readonly routeParts: RouteParts
@@ -67,8 +69,9 @@ export class Delivery {
       ...parts,
       destinationOf: destination,
       dial: (transport, peer) => this.switchboard.dial(transport, peer),
-      onRejected: (peerId, error) => runtime.run(() => this.failAll(peerId, error)),
+      onRejected: (peerId, error) => runtime.run(() => this.rejected(peerId, error)),
       onConnectivity: (peerId, via) => this.connectivity.emit(peerId, via),
+      onLinked: (peerId) => this.linked.emit(peerId),
     }
     this.switchboard = new Switchboard({
       ...parts,
@@ -91,6 +94,7 @@ export class Delivery {
     contacts.blocked.on((peerId, reason) => this.cutOff(peerId, reason))
     contacts.moved.on((peerId) => store.afterCommit(() => this.moved(peerId)))
     contacts.movedUp.on((peerId) => store.afterCommit(() => this.movedUp(peerId)))
+    contacts.introduced.on((peerId) => store.afterCommit(() => this.introduced(peerId)))
     store.rolledBack.on(() => this.routes.forEach((route) => route.reset()))
     store.recovered.on(() => runtime.run(() => this.resume()))
   }
@@ -127,8 +131,8 @@ export class Delivery {
   /** Queues a message, and if the way is open seals it in the same commit. */
   send(draft: Draft): Outgoing {
     const { to, lane, plaintext } = draft
-    // The protocol's own messages are bounded by what causes them.
-    if (lane !== 'control' && !this.hasRoom(to, lane, plaintext.length)) {
+    // The protocol's own messages are bounded by what causes them, and groups ask `hasRoom` themselves.
+    if (lane !== 'control' && lane !== 'group' && !this.hasRoom(to, lane, plaintext.length)) {
       const { count, bytes } = this.parts.outbox.queues.span(queueName(to, lane))
       throw new MaepError(
         'ERR_OUTBOX_FULL',
@@ -149,6 +153,11 @@ export class Delivery {
     return this.switchboard.join(token, name)
   }
 
+  /** Dials a peer that may have something waiting for us. */
+  greet(peerId: string): void {
+    if (!this.routes.get(peerId)?.channel) this.route(peerId).want()
+  }
+
   /** The channel to the peer itself, if there is one. */
   channelTo(peerId: string): Channel | undefined {
     return this.routes.get(peerId)?.liveChannel
@@ -158,10 +167,26 @@ export class Delivery {
     return [...this.routes.values()].filter((route) => route.liveChannel).map((route) => route.peerId)
   }
 
+  /** A member that does not know us may not have had the commit that adds us, so group traffic keeps trying. */
+  private rejected(peerId: string, error: MaepError): Promise<void> {
+    return this.failAll(peerId, error, error.symbol === 'ERR_UNAUTHORIZED' ? this.lanesLostWithContact(peerId) : LANES)
+  }
+
+  private lanesLostWithContact(peerId: string): readonly LaneName[] {
+    const { contacts } = this.parts
+    const contact = contacts.get(peerId)
+    const isMember = !(contact && blockOn(contact)) && contacts.members.groupsOf(peerId).length > 0
+    return isMember ? LANES.filter((lane) => lane !== 'group') : LANES
+  }
+
+  private introduced(peerId: string): void {
+    if (this.parts.outbox.queues.span(queueName(peerId, 'group')).count > 0) this.route(peerId).dialer.tryNow()
+  }
+
   /** Fails everything that is queued for a peer now, a commit at a time. */
-  private async failAll(peerId: string, error: MaepError): Promise<void> {
+  private async failAll(peerId: string, error: MaepError, lanes: readonly LaneName[]): Promise<void> {
     const { store, outbox } = this.parts
-    const spans = LANES.map((lane) => ({ lane, ...outbox.queues.span(queueName(peerId, lane)) }))
+    const spans = lanes.map((lane) => ({ lane, ...outbox.queues.span(queueName(peerId, lane)) }))
     for (const { lane, head, next } of spans) {
       for (let seq = head; seq < next; seq++) {
         const item = outbox.at(peerId, lane, seq)
@@ -185,8 +210,9 @@ export class Delivery {
     for (const peerId of peers) {
       const contact = contacts.any(peerId)
       const block = contact ? blockOn(contact) : new MaepError('ERR_UNKNOWN_PEER', 'The contact was removed.')
-      if (block) await this.failAll(peerId, block)
-      else if (this.parts.nativeMail.carries(peerId)) this.parts.nativeMail.pump(peerId)
+      if (block) await this.failAll(peerId, block, this.lanesLostWithContact(peerId))
+      if (block && !contacts.reachable(peerId)) continue
+      if (this.parts.nativeMail.carries(peerId)) this.parts.nativeMail.pump(peerId)
       else {
         this.route(peerId).pump()
         await this.parts.runtime.sleep(GREETING_INTERVAL_MS)
@@ -196,8 +222,8 @@ export class Delivery {
 
   /** Contacts may have messages waiting for us, and would otherwise find us only at their next probe. */
   private async greetContacts(): Promise<void> {
-    for await (const contact of this.parts.contacts.all()) {
-      if (blockOn(contact) || speaksOnlyV1(contact) || this.routes.get(contact.peerId)?.dialer.hasDialled) continue
+    for await (const contact of this.parts.contacts.allReachable()) {
+      if (speaksOnlyV1(contact) || this.routes.get(contact.peerId)?.dialer.hasDialled) continue
       this.route(contact.peerId).want()
       await this.parts.runtime.sleep(GREETING_INTERVAL_MS)
     }
@@ -217,6 +243,6 @@ export class Delivery {
   private cutOff(peerId: string, reason: MaepError): void {
     this.routes.get(peerId)?.close()
     this.routes.delete(peerId)
-    this.parts.runtime.run(() => this.failAll(peerId, reason))
+    this.parts.runtime.run(() => this.failAll(peerId, reason, this.lanesLostWithContact(peerId)))
   }
 }

@@ -13,6 +13,7 @@ import {
   DATA_PUSH,
   decodeHello,
   encodeHello,
+  GROUPS,
   negotiate,
   PROTOCOL_VERSION,
   UNSIGNED_ENVELOPES,
@@ -44,10 +45,21 @@ export interface Joining {
   name?: string
 }
 
+/** The part that groups have in a hello between contacts. */
+export interface KeyPackageExchange {
+  /** Gives a promise if there are key packages to make first. It never rejects. */
+  prepare(peerId: string): Promise<void> | undefined
+  offerTo(peerId: string): string[] | undefined
+  /** `keyPackages` is absent if the contact has not announced groups. */
+  greeted(peerId: string, keyPackages: string[] | undefined): void
+}
+
 /** Both halves of hello (MAEP v2 §6.3), which is also where strangers are turned away and invites are redeemed. */
 export class Greeter {
   /** A contact has said which edition of our card it holds. */
   readonly cardHeld = new Signal<[Contact, issuedAt: number]>()
+  /** Groups are announced once this is set. */
+  keyPackages?: KeyPackageExchange
   private readonly helloRate: RateLimit
   private readonly redemptionRate: RateLimit
   private readonly downgradeRate: RateLimit
@@ -67,7 +79,12 @@ export class Greeter {
     return this.alwaysSign ? [DATA_PUSH] : [DATA_PUSH, UNSIGNED_ENVELOPES]
   }
 
-  /** The listener's half. It gives terms only to a contact. */
+  /** What has to be done before a hello to a contact, or to an inviter, if anything has. */
+  prepare(peerId: string, joining?: Joining): Promise<void> | undefined {
+    return joining || this.parts.contacts.active(peerId) ? this.keyPackages?.prepare(peerId) : undefined
+  }
+
+  /** The listener's half. It gives terms only to a contact, or to a member of a shared group. */
   async answer(peerId: string, bytes: Uint8Array, transport: Transport): Promise<{ reply: Buffer; terms?: Terms }> {
     const { store, contacts, ownCard, runtime } = this.parts
     const receivedAt = runtime.now()
@@ -76,12 +93,17 @@ export class Greeter {
       const theirs = decodeHello(bytes)
       if (!theirs.inviteSecret) await this.joins.get(peerId)
       const version = this.agree(peerId, theirs)
-      const contact = theirs.inviteSecret ? this.redeem(peerId, theirs.inviteSecret, theirs) : contacts.active(peerId)
+      const contact = theirs.inviteSecret
+        ? this.redeem(peerId, theirs.inviteSecret, theirs)
+        : contacts.reachable(peerId)
       if (!contact) throw new MaepError('ERR_UNAUTHORIZED', 'You are not a contact of this node.')
       const card = theirs.inviteSecret && ownCard.for(peerId)
       if (card) await store.committed()
       const terms = this.conclude(contact, theirs, transport, receivedAt)
-      return { reply: encodeHello({ ...this.ours(peerId), negotiatedProtocol: version, card }), terms }
+      const preparing = terms.withoutGroups ? undefined : this.prepare(peerId)
+      if (preparing) await preparing
+      const groups = terms.withoutGroups ? undefined : this.aboutGroups(peerId)
+      return { reply: encodeHello({ ...this.ours(peerId), ...groups, negotiatedProtocol: version, card }), terms }
     } catch (thrown) {
       const error = MaepError.from(thrown)
       runtime.log[hasSymbol(error, 'ERR_INTERNAL') ? 'error' : 'debug'](
@@ -103,7 +125,11 @@ export class Greeter {
     return {
       hello: () => {
         sentAt = runtime.now()
-        return encodeHello({ ...this.ours(peerId), inviteSecret: joining?.secret, card: joining?.card })
+        const ours = { ...this.ours(peerId), ...this.aboutGroups(peerId) }
+        if (!joining) return encodeHello(ours)
+        // To the inviter, a card that we hold means that its answer has come. A member's does not.
+        const heldCardIssuedAt = contacts.get(peerId)?.card.issuedAt
+        return encodeHello({ ...ours, heldCardIssuedAt, inviteSecret: joining.secret, card: joining.card })
       },
       accept: async (reply) => {
         const midway = (sentAt + runtime.now()) / 2
@@ -119,9 +145,15 @@ export class Greeter {
           contacts.import(this.cardOf(peerId, theirs.card), { name: joining.name })
           await store.committed()
         }
-        return this.conclude(contacts.resolveActive(peerId) as Contact, theirs, transport, midway)
+        return this.conclude(this.peer(peerId), theirs, transport, midway)
       },
     }
+  }
+
+  /** Throws the reason if no link to the peer may be made. */
+  peer(peerId: string): Contact {
+    const { contacts } = this.parts
+    return contacts.reachable(peerId) ?? (contacts.resolveActive(peerId) as Contact)
   }
 
   /** The terms with a contact that cannot be asked, because a third party stands between us. */
@@ -143,6 +175,12 @@ export class Greeter {
     }
   }
 
+  /** What a hello says of groups. A listener says it only to a dialer that has. */
+  private aboutGroups(peerId: string): Partial<Hello> | undefined {
+    const { keyPackages } = this
+    return keyPackages && { capabilities: [...this.capabilities, GROUPS], keyPackages: keyPackages.offerTo(peerId) }
+  }
+
   private ours(peerId?: string): Hello {
     const { contacts, runtime } = this.parts
     return {
@@ -150,7 +188,8 @@ export class Greeter {
       protocolMax: PROTOCOL_VERSION,
       capabilities: this.capabilities,
       time: runtime.now(),
-      heldCardIssuedAt: peerId === undefined ? undefined : contacts.get(peerId)?.card.issuedAt,
+      heldCardIssuedAt:
+        peerId === undefined ? undefined : (contacts.get(peerId) ?? contacts.members.get(peerId))?.card.issuedAt,
     }
   }
 
@@ -184,7 +223,10 @@ export class Greeter {
       transport.endToEnd === true && !this.alwaysSign && capabilities.includes(UNSIGNED_ENVELOPES)
     const clockOffsetMs = Math.round((time ?? ourTime) - ourTime)
     this.parts.runtime.run(() => this.parts.contacts.noteClockOffset(contact.peerId, clockOffsetMs))
-    return { signed: !mayOmitSignature, clockOffsetMs }
+    const withoutGroups = !capabilities.includes(GROUPS)
+    const keyPackages = withoutGroups ? undefined : (theirs.keyPackages ?? [])
+    if (!contact.memberOnly) this.parts.runtime.run(() => this.keyPackages?.greeted(contact.peerId, keyPackages))
+    return { signed: !mayOmitSignature, clockOffsetMs, withoutGroups }
   }
 }
 

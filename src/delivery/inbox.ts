@@ -23,6 +23,9 @@ export interface InboxMessage {
   received_at: string
   via: string
   security: Security
+  /** The id of the group that it was sent to. Absent from a direct message. */
+  group?: string
+  group_name?: string
 }
 
 export interface Arrival {
@@ -30,17 +33,19 @@ export interface Arrival {
   from: string
   via: string
   security: Security
+  group?: { id: string; name: string }
   /** An encoded event payload. */
   plaintext: Buffer
 }
 
 type Stored = Arrival & { receivedAt: number }
 
-const codec = withPlaintextCodec<Stored>(({ msgId, from, via, security, receivedAt }) => ({
+const codec = withPlaintextCodec<Stored>(({ msgId, from, via, security, group, receivedAt }) => ({
   msgId,
   from,
   via,
   security,
+  group,
   receivedAt,
 }))
 
@@ -74,14 +79,23 @@ export class Inbox {
   }
 
   add(arrival: Arrival): void {
-    const { from, via, security, plaintext } = arrival
-    const refusal = this.refusal(from, plaintext.length)
+    const { from, via, security, group, plaintext } = arrival
+    // Room for a group message was asked for when it came, before it could be opened.
+    const refusal = group ? undefined : this.refusal(from, plaintext.length)
     if (refusal) throw refusal
     const seq = (this.lastSeq.get('') ?? 0) + 1
     // Senders choose ids. One that copies another's must not get that message acknowledged along with its own.
     const msgId = this.byId.get('', arrival.msgId) ? `${arrival.msgId}.${seq}` : arrival.msgId
     this.lastSeq.put('', seq)
-    this.messages.put(sortable(seq), { msgId, from, via, security, plaintext, receivedAt: this.parts.runtime.now() })
+    this.messages.put(sortable(seq), {
+      msgId,
+      from,
+      via,
+      security,
+      group,
+      plaintext,
+      receivedAt: this.parts.runtime.now(),
+    })
     this.byId.put('', msgId, [seq, from, plaintext.length])
     this.quota.add(from, plaintext.length)
     this.parts.store.afterCommit(() => {
@@ -148,7 +162,7 @@ export class Inbox {
     this.arrived.emit()
   }
 
-  private present(key: string, { msgId, from, via, security, receivedAt, plaintext }: Stored): InboxMessage {
+  private present(key: string, { msgId, from, via, security, group, receivedAt, plaintext }: Stored): InboxMessage {
     const { topic, body } = decodePayload('event', plaintext)
     return {
       seq: parseInt(key, 16),
@@ -160,6 +174,7 @@ export class Inbox {
       received_at: formatTime(receivedAt),
       via,
       security,
+      ...(group && { group: group.id, group_name: group.name }),
     }
   }
 }

@@ -1,5 +1,5 @@
 import { readCard } from '../contacts/card.js'
-import { blockOn, type Contact } from '../contacts/contact.js'
+import type { Contact } from '../contacts/contact.js'
 import type { Contacts } from '../contacts/contacts.js'
 import type { Runtime } from '../runtime/runtime.js'
 import type { OwnCard } from '../sessions/own-card.js'
@@ -51,10 +51,10 @@ export class KeyUpdates {
   private async announceToAll(): Promise<void> {
     const { contacts, ownCard, runtime } = this.parts
     const announcement = ++this.announcements
-    for await (const { peerId } of contacts.all()) {
+    for await (const { peerId } of contacts.allReachable()) {
       if (announcement !== this.announcements) return
-      const contact = contacts.get(peerId)
-      if (!contact || blockOn(contact) || this.announced.get(peerId)?.issuedAt === ownCard.issuedAt) continue
+      const contact = contacts.reachable(peerId)
+      if (!contact || this.announced.get(peerId)?.issuedAt === ownCard.issuedAt) continue
       this.announce(contact)
       await runtime.sleep(ANNOUNCEMENT_INTERVAL_MS)
     }

@@ -14,6 +14,8 @@ import { backoffMs, TRIES_PER_ROUND, WINDOW_MESSAGES } from './retry.js'
 
 /** Slots read before other work gets a turn. */
 const SLOTS_PER_TURN = 1024
+/** What the other three lanes leave of the keys that a ratchet may skip. */
+const GROUP_WINDOW_MESSAGES = 256
 
 export interface LaneParts {
   store: Store
@@ -29,6 +31,10 @@ export interface Carrier {
   readonly channel: Channel | undefined
   /** There is something to send, and no channel. */
   want(): void
+}
+
+export function knowsNoGroups(name: string): MaepError {
+  return new MaepError('ERR_UNSUPPORTED_PROTOCOL', `${name} runs software that has no groups. It needs a newer maepd.`)
 }
 
 export type Setback = Pick<Attempt, 'outcome' | 'details'>
@@ -168,15 +174,17 @@ export class Lane {
     if (this.setbacks > 0) return this.inFlight.size === 0
     // If the peer cannot read the old session, a message in the new one would overtake those in flight.
     if (this.inFlight.size > 0 && this.sessionId !== this.parts.sessions.activeId(this.peerId)) return false
-    return this.inFlight.size < WINDOW_MESSAGES && this.bytesInFlight < pace.windowBytes
+    const window = this.name === 'group' ? GROUP_WINDOW_MESSAGES : WINDOW_MESSAGES
+    return this.inFlight.size < window && this.bytesInFlight < pace.windowBytes
   }
 
   private transmit(entry: Outgoing, plaintext: Buffer, channel: Channel): void {
     const { store, outbox, sessions, contacts, identity, runtime } = this.parts
     const { msgId } = entry
-    const contact = contacts.active(this.peerId)
+    const contact = contacts.reachable(this.peerId)
     if (!contact) return
     if (expiryOf(entry) <= runtime.now()) return outbox.expire(msgId)
+    if (channel.terms.withoutGroups && this.name === 'group') return outbox.fail(msgId, knowsNoGroups(contact.name))
 
     const { to, kind, createdAt, ttlSec, seq, bytes } = entry
     let sealed

@@ -214,7 +214,8 @@ export class Outbox {
     this.queues.remove(queueName(entry.to, entry.lane), entry.seq, entry.bytes)
     // A call's receipt is its answer, and nobody asks after the protocol's own messages unless they went wrong.
     const hadRow = !this.rpcEntries.delete(entry.msgId)
-    if (entry.state === 'delivered' && entry.lane !== 'mail') {
+    // The group layer keeps receipts of its own.
+    if (entry.lane === 'group' || (entry.state === 'delivered' && entry.lane !== 'mail')) {
       if (hadRow) this.entries.delete(entry.msgId)
     } else {
       this.save(before, entry)

@@ -4,10 +4,10 @@ import type { ErrorObject } from '../wire/errors.js'
 import { SECOND } from '../wire/limits.js'
 
 /**
- * Each peer has three queues, so that a full inbox or a long backlog holds up no call, and a busy handler holds up
- * no response. `control` has responses, cancellations and key updates.
+ * Each peer has four queues, so that a full inbox or a long backlog holds up no call, and a busy handler holds up
+ * no response. `control` has responses, cancellations and key updates, and `group` the traffic of all shared groups.
  */
-export const LANES = ['control', 'calls', 'mail'] as const
+export const LANES = ['control', 'calls', 'mail', 'group'] as const
 export type LaneName = (typeof LANES)[number]
 
 export type DeliveryState = 'queued' | 'sent' | 'stored' | 'delivered' | 'expired' | 'failed'
@@ -54,6 +54,14 @@ const queueNames = new Recent<Record<LaneName, string>>(1024)
 export function queueName(peerId: string, lane: LaneName): string {
   let names = queueNames.get(peerId)
   if (!names)
-    queueNames.set(peerId, (names = { control: `${peerId}/control`, calls: `${peerId}/calls`, mail: `${peerId}/mail` }))
+    queueNames.set(
+      peerId,
+      (names = {
+        control: `${peerId}/control`,
+        calls: `${peerId}/calls`,
+        mail: `${peerId}/mail`,
+        group: `${peerId}/group`,
+      }),
+    )
   return names[lane]
 }

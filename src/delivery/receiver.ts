@@ -23,7 +23,7 @@ import { forPeer } from './greeter.js'
 import { expiryOf } from './outgoing.js'
 
 /** A sender stops at its TTL, by its own clock. The id is kept this much longer, in case either clock is corrected. */
-const DEDUPE_SLACK_MS = DAY + HOUR
+export const DEDUPE_SLACK_MS = DAY + HOUR
 /** Covers the error in a measured clock offset. */
 const EXPIRY_TOLERANCE_MS = 5 * SECOND
 /** One channel's share of a batch. Beyond it we stop reading until the commit, which also gives others a turn. */
@@ -37,6 +37,8 @@ const LARGE_FRAME_BYTES = 64 * KIB
 const HOLD_MS = 10 * SECOND
 /** Ids that have no record on disk are kept in memory, so that a network's repeat is not taken for a broken session. */
 const RECENT_IDS = 1024
+/** All that a peer may send which only shares a group with this node. */
+const OPEN_TO_MEMBERS: ReadonlySet<Kind> = new Set(['group', 'ack', 'key_update'])
 
 /** An authentic message that has not been seen before. */
 export interface Incoming<P extends Payload = Payload> {
@@ -128,6 +130,7 @@ export class Receiver {
       const envelope = readEnvelope(value)
       contact = this.authenticate(envelope, value)
       if ('refusal' in envelope) this.parts.onRefusal(contact, envelope.refusal, this.channel)
+      else if (contact.memberOnly && !OPEN_TO_MEMBERS.has(envelope.kind)) throw notAContact()
       else if (this.channel.held && this.mustWait(envelope)) return false
       else this.open(contact, envelope)
     } catch (thrown) {
@@ -139,7 +142,7 @@ export class Receiver {
 
   /** Decided before opening, which would use up the key that the same bytes will need when they come again. */
   private mustWait({ kind, from, msgId, ciphertext }: SealedEnvelope): boolean {
-    if (kind !== 'event' || this.hasSeen(msgId)) return false
+    if ((kind !== 'event' && kind !== 'group') || this.hasSeen(msgId)) return false
     if (this.holdOn(kind, msgId)) return true
     const error = this.parts.inboxRefusal(from, ciphertext.length)
     if (error) this.hold(kind, msgId, error)
@@ -151,8 +154,8 @@ export class Receiver {
     if (envelope.from !== this.channel.peerId || envelope.to !== identity.peerId) {
       throw new MaepError('ERR_PEER_ID_MISMATCH', 'The envelope names other peers than those of its link.')
     }
-    const contact = contacts.active(envelope.from)
-    if (!contact) throw new MaepError('ERR_UNAUTHORIZED', 'You are not a contact of this node.')
+    const contact = contacts.reachable(envelope.from)
+    if (!contact) throw notAContact()
     const sig = readSignature(value)
     if (sig && !ed25519Verify(identityKeyOf(contact), sig.signed, sig.signature)) {
       throw new MaepError('ERR_UNAUTHORIZED', "The envelope's signature does not verify.")
@@ -168,7 +171,8 @@ export class Receiver {
     const { msgId, sessionId, kind } = envelope
     if (store.failure) throw store.failure
     const isRepeat =
-      this.recent.get(msgId) !== undefined || ((kind === 'event' || kind === 'rpc_request') && this.hasSeen(msgId))
+      this.recent.get(msgId) !== undefined ||
+      ((kind === 'event' || kind === 'rpc_request' || kind === 'group') && this.hasSeen(msgId))
     let opened
     try {
       const failure = this.answers.repeatedFailure(sessionId)
@@ -263,4 +267,8 @@ export class Receiver {
       runtime.run(() => this.nextCommit().then(() => this.channel.close()))
     }
   }
+}
+
+function notAContact(): MaepError {
+  return new MaepError('ERR_UNAUTHORIZED', 'You are not a contact of this node.')
 }

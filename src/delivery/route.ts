@@ -13,6 +13,8 @@ const MAX_WAITING_ANSWERS = 256
 export interface RouteParts extends LaneParts, DialerParts {
   /** `via` is absent when the peer has gone. A mailbox does not count as the peer being there. */
   onConnectivity(peerId: string, via: string | undefined): void
+  /** A new channel to the peer itself is in use. The peer may have started anew without ever seeming gone. */
+  onLinked(peerId: string): void
 }
 
 /** The way to one contact: its open channels, the choice among them, and the lanes that use the chosen one. */
@@ -29,7 +31,7 @@ export class Route implements Carrier, Dialling {
     private readonly parts: RouteParts,
   ) {
     const lane = (name: LaneName): Lane => new Lane(peerId, name, this, parts)
-    this.lanes = { control: lane('control'), calls: lane('calls'), mail: lane('mail') }
+    this.lanes = { control: lane('control'), calls: lane('calls'), mail: lane('mail'), group: lane('group') }
     this.dialer = new Dialer(peerId, this, parts)
   }
 
@@ -174,5 +176,6 @@ export class Route implements Carrier, Dialling {
     this.dialer.channelChanged()
     if (this.liveChannel?.via !== viaBefore) this.parts.onConnectivity(this.peerId, this.liveChannel?.via)
     this.pump()
+    if (this.liveChannel) this.parts.onLinked(this.peerId)
   }
 }

@@ -6,7 +6,7 @@ import { canonicalJson, quote, signingInput } from './jcs.js'
 import { MAX_IDS_PER_ANSWER, MAX_PLAINTEXT_BYTES, MAX_TTL_SEC } from './limits.js'
 import type { ProfileValue } from './strict-json.js'
 
-export const KINDS = ['rpc_request', 'rpc_response', 'event', 'ack', 'key_update'] as const
+export const KINDS = ['rpc_request', 'rpc_response', 'event', 'ack', 'key_update', 'group'] as const
 export type Kind = (typeof KINDS)[number]
 
 const VERSION = 2

@@ -6,7 +6,7 @@ import { MAX_IDS_PER_ANSWER } from './limits.js'
 import { parseStrictJson, type ProfileValue } from './strict-json.js'
 
 /** What an envelope of each kind holds once it is opened. */
-export type Payload = EventPayload | RequestPayload | ResponsePayload | AckPayload | KeyUpdatePayload
+export type Payload = EventPayload | RequestPayload | ResponsePayload | AckPayload | KeyUpdatePayload | GroupPayload
 
 export type RpcId = string | number
 
@@ -44,6 +44,12 @@ export interface KeyUpdatePayload {
   card: unknown
 }
 
+/** Only for a peer that has announced groups. The group layer reads the packet. */
+export interface GroupPayload {
+  kind: 'group'
+  packet: object
+}
+
 export function encodePayload(payload: Payload): Buffer {
   const plaintext = Buffer.from(JSON.stringify(wireForm(payload)))
   assertPlaintextFits(plaintext.length)
@@ -77,6 +83,8 @@ function wireForm(payload: Payload): object {
       return { msg_ids: payload.msgIds }
     case 'key_update':
       return { card: payload.card }
+    case 'group':
+      return payload.packet
   }
 }
 
@@ -106,6 +114,7 @@ const READERS: Record<Kind, (fields: Fields) => Payload> = {
   },
   ack: (fields) => ({ kind: 'ack', msgIds: fields.texts('msg_ids', MAX_IDS_PER_ANSWER, isIdentifier) }),
   key_update: (fields) => ({ kind: 'key_update', card: fields.object('card').source }),
+  group: (fields) => ({ kind: 'group', packet: fields.source }),
 }
 
 function readRpcId(fields: Fields): RpcId {

@@ -2,6 +2,7 @@
 import { LocalEndpoint } from '../../dist/api/local-endpoint.js'
 import { MaepNode } from '../../dist/api/maep-node.js'
 import { Vault } from '../../dist/crypto/vault.js'
+import { loadEngine, loadKeyPackageMaker } from '../../dist/groups/on-demand.js'
 import { parseConfig } from '../../dist/node/config.js'
 import { startCore } from '../../dist/node/core.js'
 import { Runtime } from '../../dist/runtime/runtime.js'
@@ -10,6 +11,9 @@ import { Dice } from './dice.js'
 import { SimulatedDrive } from './simulated-drive.js'
 import { SimulatedNetwork } from './simulated-network.js'
 import { VirtualTime } from './virtual-time.js'
+
+// Loading takes real time, during which virtual time would run away.
+await Promise.all([loadEngine(), loadKeyPackageMaker()])
 
 export class SimulatedWorld {
   time = new VirtualTime()
@@ -22,11 +26,11 @@ export class SimulatedWorld {
     this.network = new SimulatedNetwork(this.time, this.dice)
   }
 
-  /** Starts a node, and exchanges cards between it and each earlier one. */
-  async add(name, options) {
+  /** Starts a node, and exchanges cards between it and each earlier one, or only its `contacts`. */
+  async add(name, { contacts = this.machines, ...options } = {}) {
     const machine = new Machine(this, name, options)
     await this.time.finish(machine.start())
-    for (const other of this.machines) {
+    for (const other of contacts) {
       await this.time.finish(machine.importCardOf(other).then(() => other.importCardOf(machine)))
     }
     this.machines.push(machine)

@@ -1,0 +1,113 @@
+import { RateLimit } from '../runtime/rate-limit.js'
+import { SECOND } from '../wire/limits.js'
+import { covers, departureOf, seatOf, signerOf } from './charter.js'
+import { hasKeys, type Group } from './group.js'
+import { introductionsOf } from './introductions.js'
+import { MAX_MEMBERS, patienceMs } from './limits.js'
+import type { Machinery, Verdict } from './machinery.js'
+import type { PacketOf, Position } from './packets.js'
+import { packetIn } from './post.js'
+import type { Proposals } from './proposals.js'
+
+/** An answer can be sixteen commits. */
+const ASKS_PER_PEER = { burst: 16, refillMs: 2 * SECOND }
+/** While there are members that have not been asked, the wait between two grows no further than this many doublings. */
+const PATIENCE_WITH_LEADS = 2
+
+/** What shows that this node is behind in a group. */
+interface Lag {
+  /** Peers that have been seen further on, oldest first. */
+  readonly leads: Map<string, Position>
+  /** The last peer that had news. */
+  source?: string
+  asks: number
+  due: number
+}
+
+/**
+ * Every packet says where its sender stands. A node that finds itself behind waits a moment for the owner's own
+ * commit, then asks one member after another for what it has missed, and last the owner for new keys.
+ */
+export class CatchUp {
+  private readonly lags = new Map<string, Lag>()
+  private readonly askRate: RateLimit
+
+  constructor(private readonly parts: Machinery & { proposals: Proposals }) {
+    this.askRate = new RateLimit(parts.runtime, ASKS_PER_PEER)
+  }
+
+  notice(group: Group, from: string, at: Position): void {
+    if (covers(group.charter, at)) return
+    const lag = this.lagOf(group.id)
+    if (lag.leads.size < MAX_MEMBERS) lag.leads.set(from, at)
+    lag.source = from
+    lag.due = Math.min(lag.due, this.parts.runtime.now() + patienceMs(Math.min(lag.asks, PATIENCE_WITH_LEADS)))
+  }
+
+  /** Gives when to look again. */
+  attend(group: Group): number {
+    const { register, post, proposals, identity, runtime } = this.parts
+    const { id, charter, keys, state } = group
+    const leads = this.lags.get(id)?.leads ?? new Map<string, Position>()
+    for (const [peerId, at] of leads) if (covers(charter, at)) leads.delete(peerId)
+    const lacksKeys = state === 'member' && !hasKeys(group)
+    const strangers = register.strangersIn(group).filter((peerId) => state === 'member' || peerId === charter.owner)
+    if (leads.size === 0 && !lacksKeys && (strangers.length === 0 || !seatOf(charter, identity.peerId))) {
+      this.lags.delete(id)
+      return Infinity
+    }
+    const lag = this.lagOf(id)
+    // A clock that was set back must not put it off by as much.
+    if (lag.due > runtime.now() && lag.due - runtime.now() <= patienceMs(lag.asks)) return lag.due
+
+    const [lead] = leads.keys()
+    const helpers = lead ? [lead] : new Set([lag.source ?? group.invitedBy ?? charter.owner, charter.owner])
+    if (lead) leads.delete(lead)
+    for (const peerId of helpers)
+      post.sendUnlessQueued(peerId, packetIn(charter, { type: 'ask', after: keys?.id, strangers }))
+    if (lacksKeys && (!keys || lag.asks > 0 || !covers(charter, keys) || !lead))
+      proposals.make(group, { action: 'renew' }, { forLackOfKeys: true })
+    lag.asks++
+    return (lag.due = runtime.now() + patienceMs(leads.size > 0 ? Math.min(lag.asks, PATIENCE_WITH_LEADS) : lag.asks))
+  }
+
+  onAsk(group: Group, { at, after, strangers }: PacketOf<'ask'>, from: string): Verdict {
+    const { register, post, contacts } = this.parts
+    const { id, charter } = group
+    const isMember = seatOf(charter, from) !== undefined
+    if (!(isMember || departureOf(charter, from)) || !this.askRate.take(from)) return 'done'
+    let reached = at.id
+    let commit = after === undefined ? undefined : register.commitAfter(id, after)
+    // Nobody can follow a commit of their own, so a restored owner is only told the latest charter.
+    for (; commit && signerOf(commit.charter) !== from; commit = register.commitAfter(id, commit.charter.id)) {
+      if (!seatOf(commit.charter, from)) {
+        if (isMember) break
+        post.send(from, packetIn(commit.charter, { type: 'charter', charter: commit.charter }))
+        return 'done'
+      }
+      post.send(from, commit)
+      reached = commit.charter.id
+    }
+    if (reached !== charter.id && at.id !== charter.id) post.send(from, packetIn(charter, { type: 'charter', charter }))
+    const wanted = strangers.filter((peerId) => isMember && seatOf(charter, peerId))
+    for (const peers of introductionsOf(contacts, wanted))
+      post.send(from, packetIn(charter, { type: 'peers', peers, asked: true }))
+    return 'done'
+  }
+
+  onPeers(group: Group, { at, peers, asked }: PacketOf<'peers'>, from: string): Verdict {
+    const { register, delivery } = this.parts
+    if (!covers(group.charter, at)) return 'hold'
+    if (!seatOf(group.charter, from) && !departureOf(group.charter, from)) return 'done'
+    const met = register.introduce(group, peers, from)
+    // They have been turned away so far.
+    if (asked) for (const peerId of met) delivery.greet(peerId)
+    return 'done'
+  }
+
+  private lagOf(id: string): Lag {
+    let lag = this.lags.get(id)
+    if (!lag) this.lags.set(id, (lag = { leads: new Map(), asks: 0, due: this.parts.runtime.now() + patienceMs(0) }))
+    return lag
+  }
+}

@@ -1,0 +1,162 @@
+import { SECOND } from '../wire/limits.js'
+import { covers, descendsFrom, isSound, seatOf, signerOf, standingOf } from './charter.js'
+import type { Committer } from './committer.js'
+import { hasEnded, type Group } from './group.js'
+import type { Parcel } from './intake.js'
+import { LINGER_MS, MAX_GROUPS, MAX_GROUPS_PER_INVITER } from './limits.js'
+import type { Machinery, Verdict } from './machinery.js'
+import type { Membership } from './membership.js'
+import { Unacceptable, type Epoch } from './mls/mls.js'
+import type { Charter, PacketOf } from './packets.js'
+import { packetIn } from './post.js'
+
+/** By then a new member has been turned away a few times, and its next try may be far off. */
+const LATE_MS = 5 * SECOND
+
+/** Takes in the owner's word, whoever brings it: charters, commits and welcomes. A bad one changes nothing. */
+export class Follower {
+  constructor(private readonly parts: Machinery & { membership: Membership; committer: Committer }) {}
+
+  async onCharter(group: Group, { charter }: PacketOf<'charter'>, { from }: Parcel): Promise<Verdict> {
+    const latest = await this.consider(group, charter, from)
+    if (latest && latest !== group.charter) this.advance(group, latest)
+    return 'done'
+  }
+
+  async onCommit(group: Group, packet: PacketOf<'commit'>, { from, deadline }: Parcel): Promise<Verdict> {
+    const { register, mls, membership, delivery, identity, runtime } = this.parts
+    const { charter, welcome } = packet
+    const { keys } = group
+    const latest = await this.consider(group, charter, from)
+    if (!latest || !descendsFrom(latest, charter)) return 'done'
+    const isNext = keys !== undefined && keys.id === charter.past[0]?.id && keys.owner !== identity.peerId
+    let epoch: Epoch | undefined
+    if (isNext) {
+      if (signerOf(charter) !== keys.owner) throw new Unacceptable('Its charter was not signed by the owner.')
+      epoch = await mls.follow(group.id, packet.mls, keys.owner)
+      if (epoch) assertBelongs(epoch, charter)
+    }
+    const moved = membership.advance(group, latest, epoch && { epoch, charter })
+    if (isNext) register.logCommit(packet)
+    const met = register.introduce(moved, packet.peers, from)
+    membership.inviteAdded(group, charter, from === signerOf(charter) ? welcome : undefined)
+    const isLate = from !== charter.owner || runtime.now() - (deadline - LINGER_MS) > LATE_MS
+    if (isLate) for (const peerId of met) delivery.greet(peerId)
+    return moved.state === 'member' && !isNext && isAhead(charter, moved) ? 'hold' : 'done'
+  }
+
+  async onWelcome(group: Group | undefined, packet: PacketOf<'welcome'>, { from }: Parcel): Promise<Verdict> {
+    const { charter } = packet
+    const seat = seatOf(charter, this.parts.identity.peerId)
+    if (!seat || !seatOf(charter, from)) throw new Unacceptable('Its charter does not have both of us as members.')
+    if (!group || (seat.since.id !== group.since && !covers(group.charter, charter)))
+      return this.beInvited(group, packet, from, seat.since.id)
+    if (group.state === 'invited') return 'hold'
+
+    const latest = await this.consider(group, charter, from)
+    if (!latest || !descendsFrom(latest, charter)) return 'done'
+    const isOfUse = group.state !== 'left' && seat.since.id === group.since && isAhead(charter, group)
+    const entered = isOfUse ? await this.enter(packet, from) : undefined
+    if (!isOfUse && latest === group.charter) return 'done'
+    // Whatever asked for new keys has got them.
+    const pending = group.pending.filter(({ proposal }) => !entered || proposal.action !== 'renew')
+    this.parts.register.introduce(this.advance({ ...group, pending }, latest, entered), packet.peers, from)
+    return 'done'
+  }
+
+  private async beInvited(
+    old: Group | undefined,
+    packet: PacketOf<'welcome'>,
+    from: string,
+    since: string,
+  ): Promise<Verdict> {
+    const { register, contacts, membership, settings } = this.parts
+    const { charter, peers } = packet
+    const { group: id } = charter
+    if (!contacts.active(from)) throw new Unacceptable('Only a contact can add this node to a group.')
+    const isEntitled = old && !hasEnded(old) ? standingOf(charter, old.charter, from) === 'newer' : isSound(charter)
+    if (!isEntitled) throw new Unacceptable('Its charter does not bear the signature of the owner.')
+    const gone = old ? undefined : register.tombstoneOf(id)
+    if (gone && (gone.since === since || (charter.term <= gone.at.term && charter.epoch <= gone.at.epoch)))
+      throw new Unacceptable('It is a welcome to a membership that has ended.')
+    const others = register.all().filter((other) => other.id !== id)
+    if (
+      others.length >= MAX_GROUPS ||
+      others.filter((other) => other.invitedBy === from).length >= MAX_GROUPS_PER_INVITER
+    )
+      throw new Unacceptable('This node is in too many groups.')
+
+    const group: Group = { id, state: 'member', charter, since, invitedBy: from, pending: [], sponsored: [] }
+    if (settings.approval) {
+      // Until it is accepted no member gets in but the owner, which has to hear if it is declined.
+      const owner = peers.filter(({ peer }) => peer === charter.owner)
+      register.introduce(register.save({ ...group, state: 'invited' }), owner, from)
+      return 'hold'
+    }
+    register.introduce(membership.advance(group, charter, await this.enter(packet, from)), peers, from)
+    return 'done'
+  }
+
+  /** Gives no keys if the welcome has none, or is for a key package that is spent. The node then asks for its own. */
+  private async enter(
+    packet: PacketOf<'welcome'>,
+    from: string,
+  ): Promise<{ epoch: Epoch; charter: Charter } | undefined> {
+    const { mls, keyPackages, contacts, post, runtime } = this.parts
+    const { charter, group } = packet
+    const own = packet.mls === undefined ? undefined : keyPackages.find(mls.refsIn(packet.mls), [from, group])
+    const epoch = own && (await mls.join(group, packet.mls as string, own))
+    if (epoch) assertBelongs(epoch, charter)
+    if (own) keyPackages.spend(own)
+    if (own?.holder !== group && contacts.active(from)) {
+      runtime.run(async () => {
+        await keyPackages.prepare(from)
+        post.send(from, { type: 'keys', key_packages: keyPackages.offerTo(from) ?? [] })
+      })
+    }
+    return epoch && { epoch, charter }
+  }
+
+  private advance(group: Group, latest: Charter, entered?: { epoch: Epoch; charter: Charter }): Group {
+    const { membership } = this.parts
+    const moved = membership.advance(group, latest, entered)
+    membership.inviteAdded(group, latest)
+    return moved
+  }
+
+  /** Gives the later of that charter and the one held, or nothing if the packet has nothing more for this node. */
+  private async consider(group: Group, charter: Charter, from: string): Promise<Charter | undefined> {
+    const { identity, post, committer } = this.parts
+    const held = group.charter
+    const standing = standingOf(charter, held, from)
+    const tell = (peerId: string): void => post.sendUnlessQueued(peerId, packetIn(held, { type: 'status' }))
+    switch (standing) {
+      case 'unentitled':
+        throw new Unacceptable('Its charter does not bear the signature of the owner.')
+      case 'known':
+        // An owner that was restored to before it handed the group over.
+        if (!descendsFrom(held, charter) && seatOf(held, from)) tell(from)
+        return held
+      case 'diverged':
+        if (held.owner !== identity.peerId) tell(held.owner)
+        else if (group.state === 'member') await committer.reunite(group, charter)
+        return undefined
+      case 'newer': {
+        // A node that is out stays out, unless it turns out never to have been removed.
+        const isOut = seatOf(held, identity.peerId)?.since.id !== group.since
+        return isOut && seatOf(charter, identity.peerId)?.since.id !== group.since ? undefined : charter
+      }
+    }
+  }
+}
+
+function isAhead({ term, epoch }: Charter, { keys }: Group): boolean {
+  return !keys || term > keys.term || (term === keys.term && epoch > keys.epoch)
+}
+
+/** Nobody may hold the keys of an epoch whom its charter does not name. */
+function assertBelongs({ id, holders }: Epoch, charter: Charter): void {
+  if (id !== charter.id) throw new Unacceptable('It leads to another epoch than its charter names.')
+  if (new Set(holders).size < holders.length || !holders.every((peerId) => seatOf(charter, peerId)))
+    throw new Unacceptable('It gives keys to somebody who is not a member.')
+}

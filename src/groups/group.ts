@@ -1,0 +1,40 @@
+import type { Charter, Position, Proposal } from './packets.js'
+import type { GroupState } from './parts.js'
+
+/** A proposal that no commit has answered yet: this node's own, and at the owner everybody's. */
+export interface Pending {
+  readonly by: string
+  readonly proposal: Proposal
+  /** It asks for keys that may still come by a commit. */
+  readonly forLackOfKeys?: true
+  readonly sent?: { term: number; msgId?: string; at: number; tries: number }
+}
+
+export interface Group {
+  readonly id: string
+  readonly state: Exclude<GroupState, 'joining'>
+  /** The latest that is known. */
+  readonly charter: Charter
+  /** The latest epoch of which this node has the keys. */
+  readonly keys?: Position & { owner: string }
+  /** The id of the epoch that added this node, which tells one membership from the next. */
+  readonly since: string
+  readonly invitedBy?: string
+  readonly pending: readonly Pending[]
+  /** The contacts that this node has added, and so may invite. */
+  readonly sponsored: readonly string[]
+  /** When it is forgotten, unless its state is `member` by then. */
+  readonly until?: number
+}
+
+export function hasKeys({ keys, charter }: Group): boolean {
+  return keys?.id === charter.id
+}
+
+export function hasEnded({ state }: Group): boolean {
+  return state === 'left' || state === 'removed'
+}
+
+export function stateOf(group: Group): GroupState {
+  return group.state === 'member' && !hasKeys(group) ? 'joining' : group.state
+}

@@ -1,0 +1,95 @@
+import { DEDUPE_SLACK_MS } from '../delivery/receiver.js'
+import type { Plan } from '../store/schedule.js'
+import { Table } from '../store/table.js'
+import { MaepError, messageOf } from '../wire/errors.js'
+import { decodePayload } from '../wire/payload.js'
+import { covers, departureOf, seatOf } from './charter.js'
+import { hasEnded, hasKeys, type Group } from './group.js'
+import type { Parcel } from './intake.js'
+import type { Machinery, Verdict } from './machinery.js'
+import { Unacceptable } from './mls/mls.js'
+import type { Outcome, PacketOf } from './packets.js'
+import { labelOf } from './sender.js'
+
+type Answer = [Outcome, details?: string]
+
+/** Opens messages. The turned ratchet, the dedupe record, the inbox row and the receipt share one transaction. */
+export class Reader {
+  private readonly seen: Table<1>
+  private readonly forgetSeen: Plan
+
+  constructor(private readonly parts: Machinery) {
+    this.seen = new Table(parts.store, 'group-seen')
+    this.forgetSeen = parts.schedule.retention(this.seen)
+  }
+
+  async onMessage(group: Group | undefined, packet: PacketOf<'message'>, parcel: Parcel): Promise<Verdict> {
+    const answer = await this.read(group, packet, parcel)
+    if (!answer) return 'hold'
+    const [outcome, details] = answer
+    const charter = group && seatOf(group.charter, parcel.from) ? group.charter : undefined
+    this.parts.post.receipt(parcel.from, { group: packet.group, charter }, outcome, packet.id, details)
+    return 'done'
+  }
+
+  /** Gives no answer for a message that has to wait. */
+  private async read(
+    group: Group | undefined,
+    packet: PacketOf<'message'>,
+    parcel: Parcel,
+  ): Promise<Answer | undefined> {
+    const { id, n, at } = packet
+    const { from } = parcel
+    const marks = [`${from}/${id}`]
+    if (this.seen.get(marks[0] as string)) return ['delivered']
+    if (!group) return ['unknown']
+    const { charter, state } = group
+    if (!covers(charter, at) && hasEnded(group)) return ['unknown']
+    if (state === 'left') return ['refused', 'The member has left the group.']
+    if (!covers(charter, at) || state === 'invited') return undefined
+    if (!seatOf(charter, from)) {
+      // What it wrote before it went is still due to those who were away. It gets each of those numbers once.
+      const mark = `${from}/${group.id}/${n}`
+      if (n < 1 || n > (departureOf(charter, from)?.last ?? 0) || this.seen.get(mark))
+        return ['refused', 'The sender is not in the group.']
+      marks.push(mark)
+    }
+    if (this.parts.mls.keyring.has(group.id, at.id)) return this.open(group, packet, parcel, marks)
+    if (state === 'removed') return ['refused', 'The member was removed before it could read that.']
+    return hasKeys(group) ? ['again'] : undefined
+  }
+
+  private async open(group: Group, packet: PacketOf<'message'>, parcel: Parcel, marks: string[]): Promise<Answer> {
+    const { mls, inbox, register } = this.parts
+    const { id: msgId, n, at } = packet
+    const { from, via, deadline } = parcel
+    let opened
+    try {
+      opened = await mls.open(group.id, at.id, packet.mls, { sender: from, label: labelOf(msgId, n) })
+      assertIsMessage(opened.plaintext)
+    } catch (error) {
+      if (!(error instanceof Unacceptable)) throw error
+      if (error.isSpentKey) return ['spent']
+      this.parts.alarm(from, group.id, `A message does not open: ${error.message}`)
+      return ['refused', 'It does not open as a message of its sender.']
+    }
+    opened.keep()
+    for (const mark of marks) {
+      this.seen.put(mark, 1)
+      this.forgetSeen(mark, deadline + DEDUPE_SLACK_MS)
+    }
+    register.noteCount(group.id, from, n)
+    const { plaintext } = opened
+    inbox.add({ msgId, from, via, security: 'mls', group: { id: group.id, name: group.charter.name }, plaintext })
+    return ['delivered']
+  }
+}
+
+/** A row that cannot be decoded would keep the whole inbox from being listed. */
+function assertIsMessage(plaintext: Buffer): void {
+  try {
+    decodePayload('event', plaintext)
+  } catch (error) {
+    throw error instanceof MaepError ? new Unacceptable(messageOf(error)) : error
+  }
+}
