@@ -7,7 +7,7 @@ import type { Logger } from '../runtime/logger.js'
 import { hasStore } from '../store/store-file.js'
 import { withOperator, type Operator } from '../transports/cc4me/relay/operator.js'
 import { startCc4meRelay, type Cc4meRelayOptions, type Cc4meRelayStatus } from '../transports/cc4me/relay/relay.js'
-import { MaepError } from '../wire/errors.js'
+import { hasSymbol, MaepError } from '../wire/errors.js'
 import { createLogger } from './log.js'
 import { runServer } from './server-process.js'
 
@@ -20,18 +20,22 @@ export type OperatorRequest =
   | { action: 'remove_admin'; name: string }
   | { action: 'import'; agents: unknown }
 
-/** Makes this process a CC4Me relay, until a signal ends it. `homes` are the home and its folder for CC4Me. */
+/** Makes this process a CC4Me relay, until a signal ends it. */
 export function runCc4meRelayProcess(
-  homes: [home: string, cc4meHome: string],
+  { home, cc4meHome }: { home: string; cc4meHome: string },
   settings: Cc4meRelaySettings,
   onReady: (status: Cc4meRelayStatus) => Promise<void>,
 ): Promise<void> {
   return runServer(async () => {
-    const folder = relayFolder(homes[1])
+    const folder = relayFolder(cc4meHome)
     const path = socketPath(folder)
-    for (const each of [...homes, folder]) prepareHome(each)
+    for (const each of [home, cc4meHome, folder]) prepareHome(each)
     const logger = createLogger({ path: logPath(folder), level: 'info', toStderr: true })
-    const relay = await startCc4meRelay({ ...settings, folder, logger })
+    const relay = await startCc4meRelay({ ...settings, folder, logger }).catch((error: unknown) => {
+      // The store's own advice is "maepd stop", which would stop a node.
+      if (!hasSymbol(error, 'ERR_HOME_IN_USE')) throw error
+      throw new MaepError('ERR_HOME_IN_USE', `A CC4Me relay is running in ${home} already. Choose another --home.`)
+    })
     try {
       // We hold the database's lock, so a socket that is there was left by a crash.
       if (process.platform !== 'win32') await rm(path, { force: true })

@@ -12,7 +12,8 @@ import { givenPassphrase, storePassphrase } from '../passphrase.js'
 import { askRelay } from '../relay-operator.js'
 import { columns, counted, labelled, shortTime } from '../terminal.js'
 
-const FIRST_ADMIN = `It has no admin yet to approve agents. To make the first, on the agent's node and then here:
+const FIRST_ADMIN = `It has no admin yet to approve agents.
+To make the first, run three commands on a started node, and the last in this home:
   maepd cc4me register NAME --relay ADDRESS --email EMAIL
   maepd cc4me confirm CODE
   maepd cc4me admin key
@@ -32,7 +33,7 @@ export function addCc4meRelayCommands(cc4me: Command, context: Context): void {
     .action(async () => {
       const settings = await relaySettingsOf(run)
       const { runCc4meRelayProcess } = await import('../../daemon/cc4me-relay-process.js')
-      const homes: [string, string] = [context.home, cc4meHome(context)]
+      const homes = { home: context.home, cc4meHome: cc4meHome(context) }
       await runCc4meRelayProcess(homes, settings, (status) => context.print(status, describeRelay))
     })
 

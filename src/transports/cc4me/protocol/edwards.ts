@@ -13,6 +13,12 @@ export function isOnCurve(point: Buffer): boolean {
   return y < P && isSquare(reduce((y * y - 1n) * (D * y * y + 1n)))
 }
 
+/** Orders 1 and 2 have y² = 1, and order 4 has y = 0. Order 8 has x² = -y², which on the curve is dy⁴ + 2y² = 1. */
+export function hasSmallOrder(point: Buffer): boolean {
+  const square = reduce(yOf(point) ** 2n)
+  return square <= 1n || reduce(D * square * square + 2n * square) === 1n
+}
+
 /** RFC 7748 §4.1: u = (1 + y) / (1 - y). The neutral point gives 0. */
 export function toMontgomery(point: Buffer): Buffer {
   const y = yOf(point)
@@ -35,11 +41,13 @@ function invert(value: bigint): bigint {
   return reduce(previousFactor)
 }
 
-/** Euler's criterion. */
+/** By the Jacobi symbol and quadratic reciprocity, which again is faster than Euler's power. */
 function isSquare(value: bigint): boolean {
-  let power = 1n
-  for (let base = value, exponent = (P - 1n) / 2n; exponent > 0n; base = (base * base) % P, exponent >>= 1n) {
-    if (exponent & 1n) power = (power * base) % P
+  let isPositive = true
+  for (let [top, bottom] = [value, P]; top !== 0n; [top, bottom] = [bottom % top, top]) {
+    const low = Number(bottom & 7n)
+    for (; (top & 1n) === 0n; top >>= 1n) if (low === 3 || low === 5) isPositive = !isPositive
+    if (low % 4 === 3 && (top & 3n) === 3n) isPositive = !isPositive
   }
-  return power <= 1n
+  return isPositive
 }

@@ -1,15 +1,6 @@
-import {
-  createHash,
-  createPrivateKey,
-  createPublicKey,
-  diffieHellman,
-  KeyObject,
-  randomBytes,
-  sign,
-  verify,
-} from 'node:crypto'
+import { createHash, createPrivateKey, createPublicKey, KeyObject, randomBytes, sign, verify } from 'node:crypto'
 import { fromBase64 } from './base64.js'
-import { isOnCurve, toMontgomery } from './edwards.js'
+import { hasSmallOrder, isOnCurve, toMontgomery } from './edwards.js'
 import { Cc4meProtocolError } from './errors.js'
 
 const KEY_BYTES = 32
@@ -17,9 +8,6 @@ const SIGNATURE_BYTES = 64
 const ED25519_SPKI = Buffer.from('302a300506032b6570032100', 'hex')
 const ED25519_PKCS8 = Buffer.from('302e020100300506032b657004220420', 'hex')
 const X25519_PKCS8 = Buffer.from('302e020100300506032b656e04220420', 'hex')
-
-/** Any X25519 key is a multiple of the cofactor, so it takes exactly the points of small order to zero. */
-const ORDER_PROBE = privateKeyOf(X25519_PKCS8, Buffer.alloc(KEY_BYTES, 1))
 
 /** An agent's or an admin's Ed25519 public key. Making one is the costly part, so keep it. */
 export class PublicKey {
@@ -38,9 +26,7 @@ export class PublicKey {
   static parse(text: string): PublicKey {
     const key = PublicKey.trusted(text)
     if (!isOnCurve(key.raw)) throw new Cc4meProtocolError('key', 'The public key is not a point of Ed25519.')
-    try {
-      diffieHellman({ privateKey: ORDER_PROBE, publicKey: key.agreementKey })
-    } catch {
+    if (hasSmallOrder(key.raw)) {
       throw new Cc4meProtocolError('key', 'The public key is of small order, so anybody could sign with it.')
     }
     return key
