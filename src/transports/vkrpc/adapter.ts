@@ -46,6 +46,7 @@ class VkRpcPipes implements Pipes {
   private readonly listening: string[] = []
   private readonly servers: RpcServer[] = []
   private readonly networks = new Networks({ minVersion: NEWEST_VERSION }, 'client')
+  /** Each resolves when its socket has closed. */
   private readonly dialled = new Set<Promise<void>>()
 
   constructor(private readonly options: AdapterOptions) {}
@@ -97,9 +98,11 @@ class VkRpcPipes implements Pipes {
   }
 
   private dialledPipe(connection: Connection, sink: PipeSink): CarrierPipe {
+    const { promise: ended, resolve } = Promise.withResolvers<void>()
+    this.dialled.add(ended)
+    void ended.then(() => this.dialled.delete(ended))
     const closed = (): void => {
-      const closing: Promise<void> = connection.close().then(() => void this.dialled.delete(closing))
-      this.dialled.add(closing)
+      resolve(connection.close())
       sink.closed()
     }
     return new CarrierPipe(connection, () => ({ receive: (packet) => sink.receive(packet), closed }))

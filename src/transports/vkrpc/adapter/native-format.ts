@@ -26,7 +26,8 @@ export interface NativeQuery {
 }
 
 export function queryOf(method: string, params: unknown): NativeQuery {
-  if (method === 'engine.pid') return typed(engine.pid())
+  // `maepd ping` calls the second, which no stock service has.
+  if (method === 'engine.pid' || method === 'agent.ping') return typed(engine.pid())
   if (method === 'engine.version') return typed(engine.version())
   if (method === 'engine.stat' || method === 'engine.filteredStat') return typed(engine.stat(statNames(params)))
   if (method === 'vkrpc.json') return { body: encodeJson(params ?? null), resultOf: jsonOrBytes }

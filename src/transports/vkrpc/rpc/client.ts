@@ -157,8 +157,6 @@ export class RpcClient {
     const bytes = head.length + body.length
     if (bytes > MAX_MESSAGE_BYTES)
       throw new VkRpcError('VKRPC_TOO_LARGE', `The request has ${bytes} bytes, and may have ${MAX_MESSAGE_BYTES}.`)
-    if (this.link?.isOpen && this.link.connection.unsentBytes >= this.limits.maxUnsentBytes)
-      throw new VkRpcError('VKRPC_OVERLOADED', 'The server has not yet taken the earlier requests.')
   }
 
   private async dialPatiently(): Promise<Connection> {
@@ -185,7 +183,7 @@ export class RpcClient {
     const { clock, budget, key, limits, stopping } = this
     let link: Link | undefined
     const attach = (connection: Connection): Link => {
-      const attached = (link = new Link(connection))
+      const attached = (link = new Link(connection, limits.maxUnsentBytes))
       this.links.add(attached)
       void attached.ended.then(() => this.links.delete(attached))
       return attached

@@ -16,12 +16,17 @@ export class Link implements Receiver, CallHolder {
   private readonly pending = new Map<bigint, Call>()
   private onEnded!: (closing: Promise<void>) => void
 
-  constructor(readonly connection: Connection) {
+  constructor(
+    readonly connection: Connection,
+    private readonly maxUnsentBytes: number,
+  ) {
     this.ended = new Promise((resolve) => (this.onEnded = resolve))
   }
 
   send(call: Call): void {
     try {
+      if (this.connection.unsentBytes >= this.maxUnsentBytes)
+        throw new VkRpcError('VKRPC_OVERLOADED', 'The server has not yet taken the earlier requests.')
       this.connection.send(MessageType.request, call.parts)
     } catch (error) {
       return call.fail(error)

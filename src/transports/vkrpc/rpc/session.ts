@@ -34,6 +34,7 @@ export interface SessionHost {
 export class Session implements Receiver {
   private readonly running = new Map<bigint, OpenRequest>()
   private isEnding = false
+  private closedBy?: VkRpcError
 
   constructor(
     readonly connection: Connection,
@@ -56,6 +57,7 @@ export class Session implements Receiver {
   }
 
   closed(reason: VkRpcError): void {
+    this.closedBy = reason
     for (const request of this.running.values()) this.abandon(request, reason)
     this.host.closed(this, reason)
   }
@@ -118,6 +120,8 @@ export class Session implements Receiver {
       (value) => this.succeed(request, value),
       (error: unknown) => this.fail(request, error),
     )
+    // The handler itself may have closed the connection.
+    if (this.closedBy) this.abandon(request, this.closedBy)
   }
 
   private setTimer(request: OpenRequest, elapsedMs: number): void {

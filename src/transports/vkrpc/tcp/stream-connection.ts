@@ -48,6 +48,7 @@ export class StreamConnection implements Connection {
     this.wire = wire
     ;({ network: this.network, remote: this.remote } = wire)
     ;({ key: this.key, version: this.version } = parts.agreement)
+    this.receiver = parts.attach(this)
     this.keepAlive = new KeepAlive(clock, readTimeoutMs, {
       state: () => (this.heldFor ? 'held' : wire.reader.isMidPacket ? 'midPacket' : 'idle'),
       send: (type, body) => this.queue(type, [body]),
@@ -57,7 +58,6 @@ export class StreamConnection implements Connection {
           ? new VkRpcError('VKRPC_OVERLOADED', 'The memory budget has had no room for the next message for too long.')
           : new VkRpcError('VKRPC_PEER_SILENT', 'The peer has stopped reading.'),
     })
-    this.receiver = parts.attach(this)
     wire.reader.maxBodyBytes = Math.min(maxMessageBytes, this.receiver.maxMessageBytes ?? Infinity)
     wire.onData = this.read
     wire.onEnd = this.finish
