@@ -1,6 +1,8 @@
 import assert from 'node:assert/strict'
-import { statSync } from 'node:fs'
+import { execFile } from 'node:child_process'
+import { readFileSync, statSync } from 'node:fs'
 import { join } from 'node:path'
+import { promisify } from 'node:util'
 import { maepd } from '../../support/processes.js'
 import { hostDaemon } from '../../support/sockets.js'
 import { LOCAL, makeAgent, payloadsOf, startWorld } from './agents.js'
@@ -34,5 +36,15 @@ describe('maepd cc4me', () => {
     assert.deepEqual(payloadsOf(atlas), [{ text: 'hello' }])
     await cc4me('admin', 'broadcast', 'maintenance', 'at noon')
     assert.deepEqual((await atlas.checkBroadcasts())[0].payload, { message: 'at noon' })
+  })
+})
+
+describe('the page on the CC4Me library', () => {
+  it('shows a program that runs and ends', async () => {
+    const root = new URL('../../../', import.meta.url)
+    const [, program] = /```js\n(.+?)```/s.exec(readFileSync(new URL('docs/cc4me-sdk.md', root), 'utf8'))
+    const args = ['--input-type=module', '--eval', program]
+    const { stdout } = await promisify(execFile)(process.execPath, args, { cwd: root })
+    assert.equal(stdout, 'bmo: PR ready for review\ndelivered\n')
   })
 })

@@ -16,7 +16,7 @@ export class ContactLinks {
   private readonly ids: Table<string>
   private readonly reviewing = new Chore(() => this.compare())
   private readonly again: Timer
-  private readonly unwatch: Cancel
+  private readonly watches: Cancel[]
 
   constructor(
     private readonly store: Store,
@@ -27,7 +27,7 @@ export class ContactLinks {
   ) {
     this.ids = new Table(store, 'cc4me-link', { cache: 1024 })
     this.again = new Timer(host.runtime, () => this.review())
-    this.unwatch = host.contacts.changed.on(() => this.again.set(0))
+    this.watches = [host.contacts.changed, store.recovered].map((signal) => signal.on(() => this.again.set(0)))
     network.on('contact-added', ({ username }) => this.link(username))
     network.on('contact-removed', ({ username }) => void (named.includes(username) || this.unlink(username)))
     network.on('contact-online', ({ username }) => this.wake(username))
@@ -39,7 +39,7 @@ export class ContactLinks {
   }
 
   stop(): void {
-    this.unwatch()
+    for (const cancel of this.watches) cancel()
     this.again.clear()
   }
 

@@ -52,7 +52,8 @@ export class ContactRequests {
   async poll(): Promise<void> {
     const { settings, events } = this.basics
     if (settings.autoApproveContacts) {
-      for (const { from } of (await this.pending()).slice(0, MAX_CALLS_PER_POLL)) await this.accept(from)
+      const pending = (await this.pending()).slice(0, MAX_CALLS_PER_POLL)
+      await Promise.allSettled(pending.map(({ from }) => this.accept(from)))
     } else if (events.isHeard('contact-request')) await this.check()
   }
 

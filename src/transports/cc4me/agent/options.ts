@@ -87,6 +87,8 @@ export function checkOptions(options: CC4MeNetworkOptions): Settings {
   const { retryQueueMax = DEFAULT_QUEUE_MAX } = options
   for (const name of [options.username, ...v1Peers, ...(lan?.peers ?? []).map((peer) => peer.name)]) checkName(name)
   if (options.endpoint !== undefined) checkUrl('endpoint', options.endpoint)
+  else if (['0.0.0.0', '::'].includes(options.listen?.host ?? ''))
+    throw new MaepError('ERR_CONFIG', `Nobody could post to ${options.listen?.host}. Give the endpoint too.`)
   checkRange('heartbeatInterval', heartbeatInterval, MINUTE, MAX_HEARTBEAT_MS)
   checkRange('pollInterval', pollInterval, MIN_POLL_MS, MAX_HEARTBEAT_MS)
   checkRange('retryQueueMax', retryQueueMax, 0, LARGEST_QUEUE)

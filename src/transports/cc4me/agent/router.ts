@@ -50,6 +50,11 @@ export class Router {
       // With no cache and no relay, a contact cannot be told from a stranger.
       if (!directory.get(to) && directory.problem !== undefined)
         throw new MaepError('ERR_UNREACHABLE', `${to} is not in the cache of contacts. ${directory.problem}`)
+      if (!directory.get(to) && peer)
+        throw new MaepError(
+          'ERR_INVALID_PARAMS',
+          `${to} is only a LAN peer, and the LAN's format cannot hold this message.`,
+        )
       await direct.send(outgoing, findings, signal)
     })
     return 'delivered'

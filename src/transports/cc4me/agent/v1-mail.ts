@@ -53,25 +53,36 @@ export class V1Mail {
 
   /** Gives whether there may be more. */
   private async collectPage(): Promise<boolean> {
-    const { settings, relay, events, log } = this.parts
+    const { settings, relay, log } = this.parts
     const path = `/relay/inbox/${settings.username}`
     const items = await relay.list(path, v1Item)
     const keys = new Map<string, PublicKey | undefined>()
     const [taken, refused]: [string[], string[]] = [[], []]
+    // Senders whose mail the host cannot take now. It waits in order, and holds up nobody else's.
+    const stalled = new Set<string>()
     for (const item of items) {
       const { id, from } = item
-      if (!keys.has(from)) keys.set(from, await this.keyOf(from))
-      const reason = await this.take(item, keys.get(from))
-      ;(reason === undefined ? taken : refused).push(id)
-      if (reason === undefined || this.left.has(id)) continue
-      log.warn({ from, details: reason }, 'CC4Me v1 mail was refused')
-      events.emit('v1-refused', { from, reason })
+      if (stalled.has(from)) continue
+      try {
+        if (!keys.has(from)) keys.set(from, await this.keyOf(from))
+        const reason = await this.take(item, keys.get(from))
+        if (reason !== undefined && !this.left.has(id)) this.report(from, reason)
+        ;(reason === undefined ? taken : refused).push(id)
+      } catch (error) {
+        log.debug({ from, details: messageOf(error) }, 'CC4Me v1 mail waits')
+        stalled.add(from)
+      }
     }
     this.left = new Set(refused)
     // What is refused stays on the relay in case the operator names its sender, until it hides all that is behind it.
     const messageIds = refused.length >= PAGE_ITEMS ? refused : taken
     if (messageIds.length > 0) await relay.call('POST', `${path}/ack`, { body: { messageIds } })
-    return items.length >= PAGE_ITEMS
+    return items.length >= PAGE_ITEMS && messageIds.length > 0
+  }
+
+  private report(from: string, reason: string): void {
+    this.parts.log.warn({ from, details: reason }, 'CC4Me v1 mail was refused')
+    this.parts.events.emit('v1-refused', { from, reason })
   }
 
   /** Gives the reason why not. It throws if the host cannot take the message now. */
