@@ -1,6 +1,7 @@
 /// <reference types="node" preserve="true" />
 export { connect } from './api/connect.js'
 export { createNode } from './api/create-node.js'
+export type { Group, GroupClient } from './api/group-client.js'
 export type { Call, CallOptions, Contact, MaepNode, Message, Receipt, SendOptions } from './api/maep-node.js'
 export type { MethodName, ParamsOf, ResultOf } from './api/table.js'
 export type { Reachability, SignedCard } from './contacts/card.js'

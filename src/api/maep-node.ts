@@ -4,6 +4,7 @@ import type { NodeEvent } from '../node/events.js'
 import type { Invocation } from '../rpc/handlers.js'
 import { MaepError } from '../wire/errors.js'
 import type { Endpoint } from './endpoint.js'
+import { GroupClient } from './group-client.js'
 import type { MethodName, ParamsOf, ResultOf, SubscriptionName } from './table.js'
 
 /** JSON from elsewhere. Like the result of JSON.parse, it is yours to check or to give a type. */
@@ -37,6 +38,8 @@ export interface CallOptions {
 
 /** A node, whether it runs in this process or in a daemon. A peer is a contact name, a peer id or a node id. */
 export class MaepNode {
+  readonly groups: GroupClient = new GroupClient(this)
+
   constructor(private readonly endpoint: Endpoint) {}
 
   /** Resolves when the node has stopped, or the connection to it is gone. */

@@ -7,6 +7,7 @@ import { callMethods } from './methods/calls.js'
 import { cc4meMethods } from './methods/cc4me.js'
 import { contactMethods } from './methods/contacts.js'
 import { diagnosisMethods } from './methods/diagnosis.js'
+import { groupMethods } from './methods/groups.js'
 import { keyMethods } from './methods/keys.js'
 import { messageMethods } from './methods/messages.js'
 import { nodeMethods } from './methods/node.js'
@@ -25,6 +26,7 @@ const table = {
   ...diagnosisMethods,
   ...contactMethods,
   ...messageMethods,
+  ...groupMethods,
   ...callMethods,
   ...keyMethods,
   ...relayQuotaMethods,

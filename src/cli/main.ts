@@ -9,6 +9,7 @@ import { addContactCommands } from './commands/contacts.js'
 import { addCourierCommands } from './commands/courier.js'
 import { addDaemonCommands } from './commands/daemon.js'
 import { addDoctorCommand } from './commands/doctor.js'
+import { addGroupCommands } from './commands/groups.js'
 import { addKeyCommands } from './commands/keys.js'
 import { addMcpCommand } from './commands/mcp.js'
 import { addMessageCommands } from './commands/messages.js'
@@ -71,6 +72,7 @@ function buildProgram(): Command {
   addServiceCommand(program, context)
   addContactCommands(program.commandsGroup('Pairing:'), context)
   addMessageCommands(program.commandsGroup('Messages:'), context)
+  addGroupCommands(program, context)
   addCallCommands(program.commandsGroup('Calls:'), context)
   addMcpCommand(program.commandsGroup('Agents:'), context)
   addConfigCommands(program.commandsGroup('Upkeep:'), context)

@@ -116,7 +116,7 @@ export class Dialer {
 
   private async dialAll(): Promise<void> {
     const { contacts, transports, runtime, store } = this.parts
-    const contact = contacts.active(this.peerId)
+    const contact = contacts.reachable(this.peerId)
     if (!contact || store.failure || runtime.signal.aborted) return
     this.redial.clear()
     this.lastDialAt = runtime.now()

@@ -74,16 +74,18 @@ export class Switchboard {
     }
   }
 
-  dial(transport: Transport, peer: Destination, joining?: Joining): Promise<void> {
-    const { greeter, contacts, runtime } = this.parts
+  async dial(transport: Transport, peer: Destination, joining?: Joining): Promise<void> {
+    const { greeter, runtime } = this.parts
     const { peerId } = peer
+    const preparing = transport.storeAndForward ? undefined : greeter.prepare(peerId, joining)
+    if (preparing) await preparing
     const greeting = greeter.greet(peerId, transport, joining)
     return transport.dial(
       peer,
       {
         hello: () => greeting.hello(),
         accept: async (reply) => this.admit(peerId, transport, await greeting.accept(reply)),
-        byCard: () => this.admit(peerId, transport, greeter.termsByCard(contacts.resolveActive(peerId) as Contact)),
+        byCard: () => this.admit(peerId, transport, greeter.termsByCard(greeter.peer(peerId))),
       },
       runtime.signal,
     )
@@ -131,7 +133,8 @@ export class Switchboard {
     let route: Route | undefined
     // An admission can outlast the trust that it was given on.
     runtime.run(
-      () => void (route = !runtime.signal.aborted && contacts.active(peerId) ? this.parts.routeTo(peerId) : undefined),
+      () =>
+        void (route = !runtime.signal.aborted && contacts.reachable(peerId) ? this.parts.routeTo(peerId) : undefined),
     )
     const { channel, receiver } = this.open(peerId, transport, terms, link, () => route?.detach(channel))
     if (route) runtime.run(() => route?.attach(channel))
@@ -167,7 +170,7 @@ export class Switchboard {
     runtime.signal.throwIfAborted()
     if (store.failure) throw store.failure
     const done = frames.map(({ from, frame }) => {
-      const contact = contacts.active(from)
+      const contact = contacts.reachable(from)
       return !contact || this.pickup(transport, contact).receiveStored(frame)
     })
     await store.committed()

@@ -6,6 +6,7 @@ import { MIB } from '../wire/limits.js'
 import { pastedObject } from '../wire/pasted-json.js'
 import { decodeSavedText } from '../wire/saved-text.js'
 import { cc4meSettings } from './cc4me-config.js'
+import { groupSettings } from './group-config.js'
 import { configPath } from './home.js'
 import { paymentSettings } from './payment-config.js'
 import { explainIssue } from './validation.js'
@@ -63,6 +64,7 @@ export const configSchema = z.strictObject({
     .max(10_080)
     .default(60)
     .describe('How long old secrets may stay in the database files.'),
+  ...groupSettings,
   ...paymentSettings,
   ...cc4meSettings,
 })

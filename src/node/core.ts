@@ -12,6 +12,7 @@ import { NativeMail } from '../delivery/native-mail.js'
 import type { NativeHost } from '../delivery/native.js'
 import { Outbox } from '../delivery/outbox.js'
 import type { Transport } from '../delivery/transport.js'
+import { Groups } from '../groups/groups.js'
 import { BuiltIns } from '../rpc/built-ins.js'
 import { Callee } from '../rpc/callee.js'
 import { Caller } from '../rpc/caller.js'
@@ -67,6 +68,7 @@ export interface Core extends CoreOptions {
   readonly greeter: Greeter
   readonly delivery: Delivery
   readonly mail: Mail
+  readonly groups: Groups
   readonly handlers: Handlers
   readonly caller: Caller
   readonly nativeMail: NativeMail
@@ -110,9 +112,10 @@ export async function startCore(options: CoreOptions): Promise<Core> {
       ...nativeMail.hostFor(transport),
       ...nativeCalls.hostFor(transport),
     })
+    const outboxLimit = { count: config.outbox_max_messages, bytes: config.outbox_max_bytes }
     delivery = new Delivery(
       { ...keyed, outbox, inbox, greeter, nativeMail, nativeHostFor, extraRoutes: config.routes },
-      { count: config.outbox_max_messages, bytes: config.outbox_max_bytes },
+      outboxLimit,
     )
     const parts = { ...keyed, outbox, inbox, greeter, delivery, handlers, nativeMail, nativeCalls }
 
@@ -122,7 +125,8 @@ export async function startCore(options: CoreOptions): Promise<Core> {
     const callee = new Callee({ ...parts, builtIns })
     options.v1?.attach({ ...base, builtIns, peerAppeared: (peerId) => nativeMail.pump(peerId) })
     const caller = new Caller(parts)
-    const events = new Events(parts)
+    const groups = new Groups(parts, { approval: config.group_approval, retentionMs, outbox: outboxLimit })
+    const events = new Events({ ...parts, groups })
     const purger = new Purger(store, runtime, config.purge_interval_minutes * MINUTE)
 
     const residence: Residence | undefined = options.residence && {
@@ -132,11 +136,13 @@ export async function startCore(options: CoreOptions): Promise<Core> {
 
     prekeys.upkeep()
     await callee.resume()
+    await groups.load()
     await delivery.start()
+    await groups.resume()
     schedule.start()
     purger.start()
     await store.committed()
-    return { ...parts, residence, mail, caller, events, purger, startedAt: runtime.now(), stop }
+    return { ...parts, residence, mail, groups, caller, events, purger, startedAt: runtime.now(), stop }
   } catch (error) {
     await stop()
     throw error

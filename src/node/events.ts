@@ -2,6 +2,8 @@ import type { Audit } from '../contacts/audit.js'
 import type { Delivery } from '../delivery/delivery.js'
 import type { Outbox } from '../delivery/outbox.js'
 import type { DeliveryState } from '../delivery/outgoing.js'
+import type { Groups } from '../groups/groups.js'
+import type { GroupEvent } from '../groups/parts.js'
 import { Signal } from '../runtime/signal.js'
 import type { Store } from '../store/store.js'
 import type { Kind } from '../wire/envelope.js'
@@ -15,13 +17,15 @@ export type NodeEvent =
   | { type: 'peer'; peer_id: string; state: 'up' | 'down'; via?: string }
   | { type: 'audit' | 'alert'; action: string; peer_id?: string; details?: string }
   | { type: 'storage'; state: 'failed' | 'recovered'; details?: string }
+  | GroupEvent
   | { type: 'overflow'; dropped: number }
 
 /** Everything that a node announces, in one stream. */
 export class Events {
   private readonly happened = new Signal<[NodeEvent]>()
 
-  constructor({ store, outbox, delivery, audit }: { store: Store; outbox: Outbox; delivery: Delivery; audit: Audit }) {
+  constructor(parts: { store: Store; outbox: Outbox; delivery: Delivery; audit: Audit; groups: Groups }) {
+    const { store, outbox, delivery, audit, groups } = parts
     const emit = (event: NodeEvent): void => this.happened.emit(event)
     outbox.stateChanged.on(({ msgId, to, kind, state, error }) =>
       emit({ type: 'delivery', msg_id: msgId, to, kind, state, ...(error && { error }) }),
@@ -32,6 +36,7 @@ export class Events {
       ),
     )
     audit.recorded.on(({ seq, at, alert, ...entry }) => emit({ type: alert ? 'alert' : 'audit', ...entry }))
+    groups.happened.on(emit)
     store.failed.on(({ details }) => emit({ type: 'storage', state: 'failed', details }))
     store.recovered.on(() => emit({ type: 'storage', state: 'recovered' }))
   }

@@ -6,6 +6,7 @@ import { MaepError } from '../../wire/errors.js'
 import { formatTime } from '../../wire/fields.js'
 import { MIB } from '../../wire/limits.js'
 import { durably, method, subscription } from '../method.js'
+import { groupReceipt, memberReceipts } from './groups.js'
 import { anyJson, errorObject, label, peer, time, timeoutMs, ttlSec } from './shapes.js'
 
 const MAX_PAGE = 10_000
@@ -42,6 +43,7 @@ const receipt = z.object({
   ),
   error: errorObject.optional().describe('Why it expired or failed.'),
   reason: z.string().optional().describe('The same as one line.'),
+  members: memberReceipts.optional(),
 })
 
 const inboxMessage = z.object({
@@ -54,6 +56,8 @@ const inboxMessage = z.object({
   received_at: time,
   via: z.string(),
   security: z.enum(['ratchet', 'mls', 'static-key', 'transport', 'shared-secret', 'none']),
+  group: z.string().optional().describe('The id of the group that it was sent to.'),
+  group_name: z.string().optional(),
 })
 
 function present(core: Core, entry: Outgoing): z.output<typeof receipt> {
@@ -82,10 +86,16 @@ function find(core: Core, id: string): Outgoing {
   )
 }
 
+/** Of a direct message, or of one to a group. */
+function receiptOf(core: Core, id: string): z.output<typeof receipt> {
+  const report = core.groups.loaded?.receipts.reportOn(id)
+  return report ? groupReceipt(core, report) : present(core, find(core, id))
+}
+
 /** Never reports a state that a crash could still take back. */
 async function committedReceipt(core: Core, id: string): Promise<z.output<typeof receipt>> {
   for (;;) {
-    const seen = present(core, find(core, id))
+    const seen = receiptOf(core, id)
     if (
       core.store.failure ||
       (await core.store.committed().then(
@@ -139,6 +149,7 @@ export const messageMethods = {
     async run(core, { msg_id: id, timeout_ms: timeoutMs }, { signal }) {
       const now = await committedReceipt(core, id)
       if (!isPending(now)) return now
+      if (now.members) await core.groups.loaded?.receipts.whenFinished(id, { timeoutMs, signal })
       const ended = await core.outbox.whenFinished(id, { timeoutMs, signal })
       return ended ? present(core, ended) : committedReceipt(core, id)
     },
@@ -149,6 +160,7 @@ export const messageMethods = {
     params: z.strictObject({ msg_id: msgId }),
     result: receipt,
     run(core, { msg_id: id }) {
+      if (core.groups.loaded?.receipts.cancel(id)) return durably(core, () => receiptOf(core, id))
       const certain = find(core, id).state === 'queued'
       core.outbox.fail(
         id,
@@ -170,10 +182,13 @@ export const messageMethods = {
     async run(core, { state, before, limit }) {
       const messages = []
       for await (const entry of core.outbox.list(before)) {
-        if (entry.lane === 'control' || (state !== undefined && entry.state !== state)) continue
+        if (entry.lane === 'control' || entry.lane === 'group' || (state !== undefined && entry.state !== state))
+          continue
         if (messages.push(present(core, entry)) === limit) break
       }
-      return { messages }
+      for (const report of (await core.groups.loaded?.receipts.list({ state, before, limit })) ?? [])
+        messages.push({ ...groupReceipt(core, report), members: undefined })
+      return { messages: messages.sort((a, b) => (a.msg_id < b.msg_id ? 1 : -1)).slice(0, limit) }
     },
   }),
 

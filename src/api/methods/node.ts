@@ -100,7 +100,7 @@ export const nodeMethods = {
     notification: 'event',
     params: nothing,
     result: z.looseObject({
-      type: z.enum(['delivery', 'peer', 'audit', 'alert', 'storage', 'overflow']),
+      type: z.enum(['delivery', 'group', 'peer', 'audit', 'alert', 'storage', 'overflow']),
     }) as unknown as z.ZodType<NodeEvent>,
     subscribe: (core, _params, signal) => core.events.subscribe(signal),
   }),
