@@ -90,6 +90,7 @@ function describeMessage(message: Omit<Message<unknown>, 'ack'>): string {
   const heading = [
     shortTime(message.received_at),
     `from ${message.from_name}`,
+    message.group === undefined ? [] : `in ${message.group_name}`,
     message.msg_id,
     topic === null ? [] : `topic ${topic}`,
   ]

@@ -1,5 +1,5 @@
 import { Option, type Command } from 'commander'
-import type { MaepNode, Receipt } from '../../api/maep-node.js'
+import type { MaepNode, Receipt, SendOptions } from '../../api/maep-node.js'
 import type { ParamsOf } from '../../api/table.js'
 import { MaepError } from '../../wire/errors.js'
 import { count, jsonOrStdin, seconds, textOrStdin } from '../arguments.js'
@@ -16,25 +16,22 @@ interface SendFlags {
   wait?: true
 }
 
+type Accepted = Pick<Receipt, 'msg_id' | 'state'>
+
+interface Way {
+  description: string
+  recipient: string
+  send(node: MaepNode, to: string, body: unknown, options: SendOptions): Promise<Accepted>
+}
+
 type OutboxFlags = Pick<ParamsOf<'outbox.list'>, 'state' | 'limit'> & { cancel?: true }
 
 export function addMessageCommands(program: Command, context: Context): void {
-  program
-    .command('send')
-    .description('queue a message; it is delivered once, or reported')
-    .argument('<peer>')
-    .argument('[text]', 'sent as {"text": TEXT}; - reads standard input')
-    .option('--body <json>', 'send this JSON instead of a text; - reads standard input')
-    .option('--topic <topic>', 'a label for the recipient')
-    .option('--ttl <time>', 'give up after this long (default: 7d)', seconds)
-    .option('--key <key>', 'an idempotency key: sending again with it sends nothing new')
-    .option('--wait', 'wait until it is delivered, and fail if it is not')
-    .action(async (to: string, text: string | undefined, flags: SendFlags, command: Command) => {
-      if ((text === undefined) === (flags.body === undefined)) command.error('error: give either a text or --body')
-      const body =
-        text === undefined ? await jsonOrStdin(flags.body as string, '--body') : { text: await textOrStdin(text) }
-      await context.withNode((node) => send(context, node, to, body, flags))
-    })
+  addSendCommand(program, context, {
+    description: 'queue a message; it is delivered once, or reported',
+    recipient: '<peer>',
+    send: (node, ...letter) => node.send(...letter),
+  })
 
   addInboxCommands(program, context)
 
@@ -73,8 +70,28 @@ export function addMessageCommands(program: Command, context: Context): void {
     })
 }
 
-async function send(context: Context, node: MaepNode, to: string, body: unknown, flags: SendFlags): Promise<void> {
-  const accepted = await node.send(to, body, { topic: flags.topic, ttlSec: flags.ttl, idempotencyKey: flags.key })
+/** `send`, to a contact or to a group. */
+export function addSendCommand(program: Command, context: Context, way: Way): void {
+  program
+    .command('send')
+    .description(way.description)
+    .argument(way.recipient)
+    .argument('[text]', 'sent as {"text": TEXT}; - reads standard input')
+    .option('--body <json>', 'send this JSON instead of a text; - reads standard input')
+    .option('--topic <topic>', 'a label for the recipient')
+    .option('--ttl <time>', 'give up after this long (default: 7d)', seconds)
+    .option('--key <key>', 'an idempotency key: sending again with it sends nothing new')
+    .option('--wait', 'wait until it is delivered, and fail if it is not')
+    .action(async (to: string, text: string | undefined, flags: SendFlags, command: Command) => {
+      if ((text === undefined) === (flags.body === undefined)) command.error('error: give either a text or --body')
+      const body =
+        text === undefined ? await jsonOrStdin(flags.body as string, '--body') : { text: await textOrStdin(text) }
+      const options = { topic: flags.topic, ttlSec: flags.ttl, idempotencyKey: flags.key }
+      await context.withNode(async (node) => report(context, node, await way.send(node, to, body, options), flags))
+    })
+}
+
+async function report(context: Context, node: MaepNode, accepted: Accepted, flags: SendFlags): Promise<void> {
   const summary = ({ msg_id: id, state }: { msg_id: string; state: string }): string => `${id} ${state}`
   if (!flags.wait) return context.print(accepted, summary)
   const receipt = await context.waitFor(
@@ -106,6 +123,8 @@ function describeReceipt(receipt: Receipt): string {
     ['created', shortTime(receipt.created_at)],
     ['tried until', pending ? shortTime(receipt.expires_at) : undefined],
   ])
+  const members = receipt.members?.map((each) => [each.name, each.state, each.reason ?? each.details])
+  if (members) return `${summary}\n\n${columns([['MEMBER', 'STATE', 'NOTE'], ...members])}`
   const attempts = receipt.attempts.map((attempt) => [
     shortTime(attempt.at),
     attempt.via,
