@@ -10,13 +10,13 @@ export async function startMaepd(options) {
   return clientOf(await startDaemon(options))
 }
 
-/** The same for one that listens nowhere, so that the relay is the only way to it. */
+/** The same for one that listens nowhere, so that its relay, if it has one, is the only way to it. */
 export async function startHiddenMaepd(relay) {
   const home = temporaryFolder()
   writeFileSync(join(home, 'config.json'), JSON.stringify({ listen: [] }))
-  const child = spawnMaepd(['run', '--json', '--home', home, '--relay', relay.address])
+  const child = spawnMaepd(['run', '--json', '--home', home, ...(relay ? ['--relay', relay.address] : [])])
   const node = await clientOf({ home, status: await firstJsonLine(child) })
-  await relaysAre(node, 'ready')
+  if (relay) await relaysAre(node, 'ready')
   return node
 }
 

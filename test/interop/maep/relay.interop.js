@@ -6,10 +6,11 @@ import { buildGoProgram, startGoRelay } from './go-program.js'
 
 const TOTAL_BYTES = 5_000_000
 
-async function pairedThroughRelay() {
+/** Unless Bob has the relay too, he is the only one who can dial, and no second link replaces the first. */
+async function pairedThroughRelay({ bothReserve = false } = {}) {
   const relay = await startGoRelay()
   assert.deepEqual([relay.limit_bytes, relay.limit_sec], [128 * 1024, 120])
-  const [alice, bob] = await Promise.all([startHiddenMaepd(relay), startHiddenMaepd(relay)])
+  const [alice, bob] = await Promise.all([startHiddenMaepd(relay), startHiddenMaepd(bothReserve ? relay : undefined)])
   await bob.join((await alice.invite({ name: 'bob' })).token, { name: 'alice' })
   return { relay, alice, bob }
 }
@@ -29,7 +30,7 @@ describe('two daemons behind a stock Go relay', function () {
   for (const length of [1000, LARGEST_BODY]) {
     const count = Math.ceil(TOTAL_BYTES / length)
 
-    it(`move 5 MB as ${count} messages, one way and then the other`, async () => {
+    it(`move 5 MB as ${count} messages, from the dialer and then to it`, async () => {
       const { relay, alice, bob } = await pairedThroughRelay()
       assert.equal(lostAttempts(await transferByRelay(bob, alice, randomBodies(count, length))), 0)
       assertCarried(relay, TOTAL_BYTES)
@@ -39,7 +40,7 @@ describe('two daemons behind a stock Go relay', function () {
   }
 
   it('make calls that are larger than a circuit while messages flow both ways', async () => {
-    const { alice, bob } = await pairedThroughRelay()
+    const { alice, bob } = await pairedThroughRelay({ bothReserve: true })
     await alice.handle('echo', ({ params }) => params, { allow: ['bob'] })
     await Promise.all([
       transferByRelay(alice, bob, randomBodies(100, 10_000)),
