@@ -111,6 +111,7 @@ class InboxExec {
       MAEP_FROM: message.from,
       MAEP_FROM_NAME: message.from_name,
       MAEP_MSG_ID: message.msg_id,
+      MAEP_GROUP: message.group ?? '',
       MAEP_ATTEMPT: String(attempt),
     }
     const child = startChild(command, { input: `${jsonLine(message)}\n`, variables, apart: true })

@@ -6,6 +6,7 @@ import { Excerpts, inertJson, RemoteFailure } from './remote-text.js'
 import { EFFECTS, type Tool } from './tool.js'
 import { callTools } from './tools/calls.js'
 import { contactTools } from './tools/contacts.js'
+import { groupTools, groupTrustTools } from './tools/groups.js'
 import { receivingTools } from './tools/receiving.js'
 import { sendingTools } from './tools/sending.js'
 import { trustTools } from './tools/trust.js'
@@ -29,7 +30,8 @@ export function createMcpServer(daemon: DaemonLink, { allowTrustChanges = false 
     ...sendingTools,
     ...receivingTools,
     ...callTools,
-    ...(allowTrustChanges && trustTools),
+    ...groupTools,
+    ...(allowTrustChanges && { ...trustTools, ...groupTrustTools }),
   }
   const server = new McpServer(
     { name: 'maepd', version: packageVersion() },

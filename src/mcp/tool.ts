@@ -1,9 +1,11 @@
 import type { ToolAnnotations } from '@modelcontextprotocol/server'
 import { z } from 'zod'
+import { isDaemonGone } from '../api/reconnect.js'
 import { definitionOf, type MethodName, type ParamsOf } from '../api/table.js'
+import { MaepError } from '../wire/errors.js'
 import { MINUTE, SECOND } from '../wire/limits.js'
 import type { DaemonLink } from './daemon-link.js'
-import { inertJson, MAX_EXCERPT_CHARS, type Excerpts } from './remote-text.js'
+import { inertJson, MAX_EXCERPT_CHARS, RemoteFailure, type Excerpts } from './remote-text.js'
 
 /** Most clients give a tool one minute. */
 export const DEFAULT_WAIT_MS = 30 * SECOND
@@ -37,6 +39,21 @@ export const EFFECTS = {
 
 export function tool<Input extends z.ZodObject>(definition: Tool<Input>): Tool<Input> {
   return definition
+}
+
+/** For a tool whose errors may quote somebody, with no one contact to name as their sender. */
+export function quotingOthers(what: string, plain: Tool): Tool {
+  return {
+    ...plain,
+    async run(input, context) {
+      try {
+        return await plain.run(input, context)
+      } catch (error) {
+        if (isDaemonGone(error) || !(error instanceof MaepError)) throw error
+        throw new RemoteFailure(what, {}, error)
+      }
+    },
+  }
 }
 
 type ShapeOf<Params> = { [Key in keyof Params]-?: Member<Params[Key]> }

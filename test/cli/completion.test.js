@@ -9,6 +9,7 @@ function program() {
   const root = new Command('maepd').option('--home <dir>')
   const later = root.command('later').command('poke <peer> [file]')
   later.addOption(new Option('--mood <mood>').choices(['calm', '$(angry)'])).option('--also <peer...>')
+  root.command('later-group <group>', { hidden: true })
   root.command('secret', { hidden: true })
   return root
 }
@@ -17,6 +18,10 @@ describe('completion', () => {
   it('follows the tree of commands, and asks the daemon of --home for contacts', async () => {
     const { alice } = await hostPair()
     await alice.node.request('contacts.rename', { peer: 'bob', name: 'my bob' })
+    await alice.node.request('group.create', { name: 'the team' })
+    const { group_id: id } = await alice.node.request('group.create', { name: '$(odd)' })
+    const groups = await answer(program(), 'fish', `maepd --home ${alice.home} later-group `)
+    assert.deepEqual(groups.sort(), [`${id}\tmember`, 'the team\tmember', 'words'].sort())
     const answers = {
       '': ['words', 'later', 'help'],
       'help l': ['words', 'later'],

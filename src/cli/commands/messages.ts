@@ -104,7 +104,9 @@ async function report(context: Context, node: MaepNode, accepted: Accepted, flag
   throw new MaepError(symbol, `${details} See "maepd outbox ${receipt.msg_id}".`)
 }
 
-function progressOf({ to_name: name, state, attempts }: Receipt): string {
+function progressOf({ to_name: name, state, attempts, members }: Receipt): string {
+  if (members)
+    return `Waiting for ${name}: ${members.filter((each) => each.state === 'delivered').length} of ${members.length} have it`
   const last = attempts.at(-1)
   return `Waiting for ${name}: ${state}${last ? ` (${last.via}: ${last.details ?? last.outcome})` : ''}`
 }

@@ -22,6 +22,12 @@ const LOOKUPS: Record<string, Lookup> = {
       value: name,
       description: trust,
     })),
+  // Whoever made a group chose its name, so `INERT` may leave only its id.
+  group: async (node, options) =>
+    (await node.request('group.list', {}, options)).groups.map(({ name, group_id: id, state }) => ({
+      value: INERT.test(name) && !name.startsWith('-') ? name : id,
+      description: state,
+    })),
 }
 
 /** What `maepd __complete` prints for a script of `scripts.ts`. `wordBreaks` is bash's COMP_WORDBREAKS. */

@@ -6,6 +6,7 @@ import { fitting, paramsOf, tool, waitMs } from '../tool.js'
 
 /** The latest attempts say what is wrong now. */
 const ATTEMPTS_SHOWN = 5
+const MEMBERS_SHOWN = 20
 const MAX_RECEIPTS = 50
 
 export const content = {
@@ -27,12 +28,22 @@ export function letterOf<Input extends { text?: string; body?: unknown; idempote
   }
 }
 
-/** A reason may quote the recipient or a relay. */
+/** How a message to a group stands: counted, and by name for the first members that do not have it. */
+export function showCopies(members: NonNullable<Receipt['members']>): object {
+  const counts: Record<string, number> = {}
+  for (const { state } of members) counts[state] = (counts[state] ?? 0) + 1
+  const missing = members.filter(({ state }) => state !== 'delivered').slice(0, MEMBERS_SHOWN)
+  return { members_by_state: counts, not_delivered_to: missing.map(({ name, state }) => ({ name, state })) }
+}
+
+/** A reason may quote the recipient or a relay, and a group's name is its maker's. */
 function showReceipt(receipt: Receipt): object {
-  const { msg_id, to, to_name, state, final, created_at, expires_at } = receipt
-  const attempts = receipt.attempts.slice(-ATTEMPTS_SHOWN).map(({ at, via, outcome }) => ({ at, via, outcome }))
+  const { msg_id, to, to_name, state, final, created_at, expires_at, members } = receipt
+  const common = { msg_id, state, final, created_at, expires_at }
   const reason = receipt.reason ?? (final ? undefined : receipt.attempts.at(-1)?.details)
-  return { msg_id, to, to_name, state, final, created_at, expires_at, attempts, untrusted: reason && { reason } }
+  if (members) return { ...common, group: to, ...showCopies(members), untrusted: { group_name: to_name, reason } }
+  const attempts = receipt.attempts.slice(-ATTEMPTS_SHOWN).map(({ at, via, outcome }) => ({ at, via, outcome }))
+  return { ...common, to, to_name, attempts, untrusted: reason && { reason } }
 }
 
 export const sendingTools = {
