@@ -57,6 +57,37 @@ describe('VK RPC over UDP: memory', () => {
     assert.deepEqual([server.reasons, server.budget.used], [['VKRPC_PEER_SILENT'], 0])
   })
 
+  it('counts what small things really cost: replies that are not taken, and notifications that wait', async () => {
+    const network = new Network()
+    const server = network.server({ memoryBytes: 100_000, onMessage: (connection) => say(connection, '') })
+    const many = (first, fields) =>
+      Array.from({ length: 200 }, (_, at) => part(first + at, 4 * (first + at), '', fields))
+    network.rawPeer().send({ parts: many(0) })
+    await network.time.pass(5)
+    assert.ok(server.messages.length < 150 && server.counters.dropped['no-memory'] > 50)
+    await network.time.finish(server.connections[0].close())
+
+    const peer = network.rawPeer()
+    peer.send({ parts: many(1, { bytes: Buffer.from('221b3f19', 'hex') }) })
+    await network.time.pass(5)
+    assert.ok(peer.heard[0].ackRange.to < 100)
+    await network.time.pass(21_000)
+    assert.equal(server.budget.used, 0)
+  })
+
+  it('counts a large reply until its last part is acknowledged', async () => {
+    const network = new Network()
+    const server = network.server({ onMessage: (connection) => say(connection, 'x'.repeat(20_000)) })
+    const peer = network.rawPeer()
+    const used = []
+    for (const packet of [{ parts: [part(0, 0, 'x')] }, { ackPrefix: 19 }, { ackPrefix: 20 }]) {
+      peer.send(packet)
+      await network.time.pass(5)
+      used.push(server.budget.used)
+    }
+    assert.deepEqual(used, [20_388, 20_388, 0])
+  })
+
   const second = { prevParts: 1, prevLength: 5 }
   const lies = {
     'a message over the limit': ['VKRPC_TOO_LARGE', firstOf(2 ** 32 - 1)],

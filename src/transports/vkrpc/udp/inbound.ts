@@ -8,6 +8,8 @@ import { Receipts } from './receipts.js'
 
 /** A message starts with its type. */
 export const TYPE_BYTES = 4
+/** What an assembly costs besides its bytes. The first in line is not charged, so that it can always begin. */
+const ASSEMBLY_OVERHEAD_BYTES = 512
 
 /** A message that is in pieces, or that is whole and waits for its turn. */
 interface Assembly {
@@ -15,6 +17,7 @@ interface Assembly {
   readonly length: number
   readonly firstPart: number
   readonly lastPart: number
+  readonly overhead: number
   /** Gone once it is delivered. */
   bytes?: Buffer
   missingParts: number
@@ -84,7 +87,9 @@ export class Inbound {
         this.deliver(part.bytes)
         return this.advance()
       }
-      assembly = this.startAssembly(part, length)
+      const overhead = firstPart === receipts.next ? 0 : ASSEMBLY_OVERHEAD_BYTES
+      if (overhead > 0 && !this.budget.admit(overhead)) return this.counters.drop('no-memory')
+      assembly = this.startAssembly(part, length, overhead)
     }
     this.fill(assembly, part, length)
     receipts.add(part.number, part.bytes.length)
@@ -103,6 +108,7 @@ export class Inbound {
   clear(): void {
     this.cleared = true
     this.stopWaiting?.()
+    for (const { overhead } of this.assemblies.values()) this.budget.release(overhead)
     this.assemblies.clear()
     this.current = undefined
     this.budget.release(this.reservedBytes)
@@ -149,12 +155,17 @@ export class Inbound {
     return false
   }
 
-  private startAssembly({ number, prevParts, nextParts, prevLength, offset }: Part, length: number): Assembly {
+  private startAssembly(
+    { number, prevParts, nextParts, prevLength, offset }: Part,
+    length: number,
+    overhead: number,
+  ): Assembly {
     const assembly = {
       offset: offset - prevLength,
       length,
       firstPart: number - prevParts,
       lastPart: number + nextParts,
+      overhead,
       bytes: Buffer.alloc(length),
       missingParts: prevParts + 1 + nextParts,
       missingBytes: length,
@@ -188,6 +199,7 @@ export class Inbound {
       if (assembly?.lastPart !== number) continue
       if (assembly.missingParts > 0) throw broken('messages that overlap')
       this.assemblies.delete(assembly.firstPart)
+      this.budget.release(assembly.overhead)
       this.current = undefined
       this.finish(assembly)
     }

@@ -6,6 +6,8 @@ import { MAX_RESEND_RANGES, WINDOW_PARTS } from './receipts.js'
 /** As in Go, counting a size prefix for each part. Two parts of one message can then never share a datagram. */
 const MAX_PAYLOAD_BYTES = 1000
 export const MAX_PART_BYTES = MAX_PAYLOAD_BYTES - SIZE_PREFIX_BYTES
+/** What a waiting message costs besides its bytes, which for small ones is most of it. */
+const MESSAGE_OVERHEAD_BYTES = 384
 /** More than the parts of a message of 4 GiB. */
 const RESERVED_NUMBERS = 2 ** 23
 
@@ -28,6 +30,8 @@ const costOf = (part: Part): number => SIZE_PREFIX_BYTES + part.bytes.length
 export class Outbound {
   /** Bytes of messages that the peer has not acknowledged, sent or not. */
   pendingBytes = 0
+  /** The memory that messages hold, which each does until the window has left it behind. */
+  heldBytes = 0
   /** All parts below this are acknowledged. */
   base = 0
   /** The number of the next part to be cut. */
@@ -66,6 +70,7 @@ export class Outbound {
     else this.first = message
     this.last = message
     this.pendingBytes += bytes.length
+    this.heldBytes += bytes.length + MESSAGE_OVERHEAD_BYTES
   }
 
   /** The payload of one datagram, lost parts before new ones, or nothing if none is due or the windows are full. */
@@ -105,7 +110,10 @@ export class Outbound {
     if (ackPrefix !== undefined && ackPrefix < this.sentUpTo) this.forEachSent({ from: 0, to: ackPrefix }, settle)
     if (ackRange && ackRange.to < this.sentUpTo) this.forEachSent(ackRange, settle)
     if (ackSet) for (const number of ackSet) this.forEachSent({ from: number, to: number }, settle)
-    while (this.window.get(this.base)?.state === 'acked') this.window.delete(this.base++)
+    for (let part = this.window.get(this.base); part?.state === 'acked'; part = this.window.get(this.base)) {
+      this.window.delete(this.base++)
+      if (part.nextParts === 0) this.heldBytes -= part.prevLength + part.bytes.length + MESSAGE_OVERHEAD_BYTES
+    }
     if (latestSentAt > -Infinity) this.congestion.measure(Math.max(0, now - latestSentAt))
     this.congestion.acked(wasFlying - this.flyingBytes, wasFlying)
   }
@@ -148,7 +156,7 @@ export class Outbound {
     this.window.clear()
     this.first = this.last = undefined
     this.base = this.top
-    this.pendingBytes = this.flyingBytes = 0
+    this.pendingBytes = this.heldBytes = this.flyingBytes = 0
   }
 
   private forEachSent({ from, to }: Range, visit: (part: SentPart) => void): void {

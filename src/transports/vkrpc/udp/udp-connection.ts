@@ -20,6 +20,8 @@ const LAST_GAP_DELAY_MS = 1000
 /** A connection that is closing waits this long for its last acks, and again while a large message is getting through. */
 const LINGER_MS = 2000
 const MAX_LINGERS = 5
+/** A buffer from Node's pool keeps its neighbours alive, which the budget cannot see. A backlog does without. */
+const MAX_POOLED_BYTES = 64 * 1024
 
 /** These must not overtake the calls that they speak of. */
 const NOTIFICATIONS = new Set<number>([MessageType.cancel, MessageType.serverWantsFin, MessageType.clientWantsFin])
@@ -102,12 +104,14 @@ export class UdpConnection implements Connection {
   /** A message that does not fit one datagram is sent reliably, whatever `unreliable` says. */
   send(type: number, parts: readonly Buffer[], unreliable = false): void {
     if (this.state !== 'open') return
-    const message = Buffer.allocUnsafe(parts.reduce((sum, part) => sum + part.length, TYPE_BYTES))
+    const { heldBytes } = this.outbound
+    const length = parts.reduce((sum, part) => sum + part.length, TYPE_BYTES)
+    const message = heldBytes < MAX_POOLED_BYTES ? Buffer.allocUnsafe(length) : Buffer.allocUnsafeSlow(length)
     let at = message.writeUInt32LE(type)
     for (const part of parts) at += part.copy(message, at)
     if (unreliable && message.length <= MAX_PART_BYTES) return this.transmit({ unreliable: message })
-    this.context.budget.take(message.length)
     this.outbound.push(message)
+    this.context.budget.take(this.outbound.heldBytes - heldBytes)
     this.planFlush()
   }
 
@@ -126,9 +130,9 @@ export class UdpConnection implements Connection {
     const { inbound, outbound, context } = this
     const now = context.clock.now()
     this.liveness.heard()
-    const pendingBytes = outbound.pendingBytes
+    const { heldBytes } = outbound
     outbound.acknowledge(packet, now)
-    if (outbound.pendingBytes < pendingBytes) context.budget.release(pendingBytes - outbound.pendingBytes)
+    if (outbound.heldBytes < heldBytes) context.budget.release(heldBytes - outbound.heldBytes)
     if (control?.kind === 'resendRequest') {
       outbound.resend(control.ranges, now)
       this.isAckUrgent ||= control.ranges.length === 0
@@ -143,7 +147,7 @@ export class UdpConnection implements Connection {
     if (tellPeer) this.sendOwedAcks()
     this.state = reason
     for (const alarm of Object.values(this.alarms)) alarm.clear()
-    this.context.budget.release(this.outbound.pendingBytes)
+    this.context.budget.release(this.outbound.heldBytes)
     this.outbound.clear()
     this.inbound.clear()
     this.closed.resolve(this.wire.ended(tellPeer))
