@@ -42,7 +42,7 @@ export class Switchboard {
   async start(): Promise<void> {
     const { transports, identity, greeter, runtime } = this.parts
     const contacts = contactDirectory(this.parts)
-    for (const transport of transports) {
+    for (const transport of transports.toSorted((a, b) => Number(!a.isFoundation) - Number(!b.isFoundation))) {
       const host: TransportHost = {
         identity,
         runtime,

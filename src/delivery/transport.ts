@@ -14,6 +14,8 @@ export interface Transport {
   readonly endToEnd?: boolean
   /** A third party holds its frames until the peer fetches them. It is tried last, and dialled with `byCard`. */
   readonly storeAndForward?: boolean
+  /** Other transports stand on it, so it starts first and stops last, wherever it comes in the order of preference. */
+  readonly isFoundation?: boolean
   /** The URL schemes of its routes and of its native contacts, without the colon. */
   readonly schemes?: readonly string[]
   /** For an adapter that also talks to peers which know only its protocol. */

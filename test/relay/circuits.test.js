@@ -101,6 +101,14 @@ describe('a node with a relay', () => {
     assert.deepEqual(await bodiesOf(alice, 1), ['relayed'])
   })
 
+  it('starts, and goes by the relay, when that is preferred to a direct connection', async () => {
+    const relay = await startRelay()
+    const alice = await startHiddenNode(relay, { listen: [LOOPBACK] })
+    const bob = await startHiddenNode(relay, { config: { prefer: ['relay'] } })
+    await exchangeCards(alice, bob)
+    assert.equal((await deliver(bob, 'alice', 'hi')).attempts.at(-1).via, 'relay')
+  })
+
   it('carries on, in order, from circuit to circuit under a byte limit', async () => {
     const { alice, bob } = await throughRelay(await startRelay({ limits: { circuitBytes: 300_000 } }))
     const bodies = Array.from({ length: 12 }, () => randomBytes(15_000).toString('hex'))
