@@ -55,7 +55,7 @@ function usageError(text: string): string {
     .join('\n')
 }
 
-function buildProgram(): Command {
+export function buildProgram(): Command {
   const program = new Command('maepd')
     .description('Private, reliable RPC and messaging between agents, with no account and no central server.')
     .option('--home <dir>', 'where the node lives (default: $MAEP_HOME, or ~/.maep)')
