@@ -6,6 +6,8 @@ import { bytes, clientOf, failureOf, PING, RawPeer, startHoldingServer, startSer
 const KIB = 1024
 const MIB = 1024 * KIB
 
+const isFull = ({ memory }) => eventually(() => !memory.admit(0), 'a message waits for room')
+
 describe("a VK RPC server's memory", () => {
   it('stays within the budget whatever peers announce, and is all given back', async () => {
     const server = await startServer({ memoryBytes: 64 * MIB })
@@ -36,7 +38,7 @@ describe("a VK RPC server's memory", () => {
     const server = await startHoldingServer({ memoryBytes: 256 * KIB })
     const peer = await RawPeer.greeted(server)
     for (let id = 1n; id <= 100n; id++) [peer.send(Type.request, id, PING), peer.send(Type.cancel, id)]
-    await eventually(() => server.memory.used > 126 * KIB)
+    await isFull(server)
     assert.equal(server.held.length, 64)
     for (const request of server.held) request.answer(PING)
     await server.holding(100)
@@ -83,10 +85,7 @@ describe("a VK RPC server's memory", () => {
     const client = clientOf(server)
     const failures = [1, 2, 3].map(() => failureOf(client.call(Buffer.alloc(200 * KIB, 1))))
     await server.holding(2)
-    await clientOf(server)
-      .connect()
-      .then((connection) => connection.close())
-    await eventually(() => !server.memory.admit(0))
+    await isFull(server)
     await clock.skipUntil(() => server.errors[0], 11_000)
     assert.equal(server.errors[0].code, 'VKRPC_OVERLOADED')
     for (const failure of failures) assert.equal((await failure).code, 'VKRPC_CONNECTION_LOST')
