@@ -91,7 +91,7 @@ function addContactCommands(cc4me: Command, context: Context): void {
       context.show(
         'cc4me.request',
         { username, greeting },
-        ({ username }) => `Asked ${username}. Once it accepts, "maepd send cc4me:${username} TEXT" writes to it.`,
+        ({ username }) => `Asked ${username}. What "maepd send cc4me:${username} TEXT" writes waits until it accepts.`,
       ),
     )
 
@@ -197,7 +197,7 @@ function describe(status: Status): string {
   const { username, email = '' } = status
   if (username === undefined) return 'This node is not on a CC4Me network. Join one with "maepd cc4me register".'
   const headline = {
-    unregistered: `A code was mailed to ${email}. Run "maepd cc4me confirm CODE" within 10 minutes.`,
+    unregistered: `A code was mailed to ${email}. Run "maepd cc4me confirm CODE" within 10 minutes, or register again.`,
     pending: `${username} is registered, and waits for an admin to approve it.`,
     active: `${username} is active.`,
     revoked: `An admin has revoked ${username}.`,

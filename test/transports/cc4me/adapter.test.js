@@ -116,6 +116,17 @@ describe('the CC4Me adapter', () => {
     assert.deepEqual(await namesOf(node), ['renamed'])
   })
 
+  it('can write to an agent as soon as that has accepted, and forget one that has not', async () => {
+    const relay = await startWorld()
+    const [node, atlas] = [await startMember(relay, 'bmo'), await startAgent(relay, 'atlas')]
+    await relay.enrol('mute')
+    for (const username of ['atlas', 'mute']) await node.cc4me('request', { username })
+    await atlas.acceptContact('bmo')
+    await deliver(node, 'cc4me:atlas', { text: 'before any poll' })
+    await node.cc4me('remove', { username: 'mute' })
+    assert.deepEqual(await namesOf(node), ['atlas'])
+  })
+
   it('ends a contact on the node when the relay does, and on the relay when the operator does', async () => {
     const { node, atlas } = await nodeAndAgent()
     await atlas.stop()

@@ -18,7 +18,6 @@ async function setUp() {
           await node.request('cc4me.request', { username: name })
           await other.request('cc4me.accept', { username })
           await other.request('contacts.rename', { peer: `cc4me:${username}`, name: `agent ${username}` })
-          await node.request('cc4me.contacts')
           await node.request('contacts.rename', { peer: `cc4me:${name}`, name: `agent ${name}` })
         }
       }

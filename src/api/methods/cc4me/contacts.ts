@@ -2,8 +2,8 @@ import { z } from 'zod'
 import { blockOn } from '../../../contacts/contact.js'
 import type { Core } from '../../../node/core.js'
 import type { Contact } from '../../../transports/cc4me/agent/types.js'
-import { MaepError } from '../../../wire/errors.js'
-import { method } from '../../method.js'
+import { hasSymbol, MaepError } from '../../../wire/errors.js'
+import { durably, method } from '../../method.js'
 import { nothing } from '../shapes.js'
 import { enrolmentOf, networkOf, username } from './common.js'
 
@@ -33,12 +33,12 @@ function assertNotRevoked({ contacts }: Core, name: string): void {
 
 export const contactMethods = {
   'cc4me.request': method({
-    summary: 'Asks an agent to become a contact. Once it accepts, it is a contact of this node.',
+    summary: 'Asks an agent to become a contact. Messages to it wait until it has accepted.',
     params: z.strictObject({ username, greeting: z.string().optional().describe('The relay can read it.') }),
     result: z.object({ username: z.string() }),
     async run(core, { username, greeting }) {
       assertNotRevoked(core, username)
-      await (await networkOf(core)).requestContact(username, greeting)
+      await (await enrolmentOf(core)).member.request(username, greeting)
       return { username }
     },
   }),
@@ -98,7 +98,16 @@ export const contactMethods = {
     summary: 'Ends a contact on the relay and on this node.',
     params: named,
     result: z.object({ username: z.string() }),
-    run: async (core, { username }) => (await (await networkOf(core)).removeContact(username), { username }),
+    async run(core, { username }) {
+      const network = await networkOf(core)
+      await network.removeContact(username).catch((error: unknown) => {
+        // One that was asked and has not accepted is a contact of this node only.
+        const asked = hasSymbol(error, 'ERR_NOT_FOUND') && core.contacts.withHandle(`cc4me:${username}`)
+        if (!asked) throw error
+        return durably(core, () => core.contacts.remove(asked))
+      })
+      return { username }
+    },
   }),
 
   'cc4me.trust': method({

@@ -118,6 +118,14 @@ export class Member {
     }
   }
 
+  /** The node has the contact from now on, so that it can be written to before a poll has shown the answer. */
+  async request(username: string, greeting?: string): Promise<void> {
+    await this.links.review()
+    await this.network.requestContact(username, greeting)
+    this.parts.host.native.add(handleOf(username), username)
+    await this.parts.store.committed()
+  }
+
   /** Does what is left for us to do to become contacts: it accepts their request, or makes ours. */
   async befriend(username: string): Promise<void> {
     const { network, links } = this
