@@ -2,9 +2,10 @@
 import assert from 'node:assert/strict'
 import { mkdirSync, realpathSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { changePassphrase } from '../../dist/store/store-file.js'
 import { temporaryFolder } from '../support/cleanup.js'
 import { BIN, maepd } from '../support/processes.js'
-import { succeeded } from '../support/sockets.js'
+import { failed, succeeded } from '../support/sockets.js'
 import { itWith, run } from './programs.js'
 
 const ODD = `a b"c'$HOME%h&<é>\\`
@@ -40,5 +41,26 @@ describe('maepd service', () => {
       KeepAlive: { SuccessfulExit: false },
       ThrottleInterval: 5,
     })
+  })
+
+  it("needs the store's passphrase in a file, checks it, and names only the file", async () => {
+    const home = temporaryFolder()
+    await changePassphrase(home, undefined, 'open sesame')
+    writeFileSync(join(home, 'right'), 'open sesame\n', { mode: 0o600 })
+    writeFileSync(join(home, 'wrong'), 'open barley\n', { mode: 0o600 })
+    const service = (...words) => maepd(['service', '--systemd', '--home', home, ...words], { cwd: home })
+    const [none, wrong, right, other, typo] = await Promise.all([
+      service(),
+      service('--passphrase-file', 'wrong'),
+      service('--passphrase-file', 'right'),
+      service('--', 'start'),
+      service('--', 'relay', 'run', '--lisen', 'x'),
+    ])
+    failed(none, 'ERR_PASSPHRASE', /give --passphrase-file/)
+    failed(wrong, 'ERR_PASSPHRASE', /not the passphrase/)
+    assert.match(succeeded(right), /^ExecStart=.* run --passphrase-file \/.*\/right$/m)
+    assert.doesNotMatch(right.stdout + right.stderr, /sesame/)
+    assert.deepEqual([other.code, typo.code], [2, 2])
+    assert.match(typo.stderr, /has no option --lisen/)
   })
 })
