@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
-import { connect } from '../api/connect.js'
 import type { MaepNode } from '../api/maep-node.js'
+import { withConnection } from '../api/reconnect.js'
 import type { MethodName, ParamsOf, ResultOf } from '../api/table.js'
 import { resolveHome } from '../node/home.js'
 import { withProgress, type WaitLabel } from './progress.js'
@@ -43,13 +43,8 @@ export class Context {
     return this.json ? work : withProgress(label, work)
   }
 
-  async withNode<Result>(work: (node: MaepNode) => Promise<Result>): Promise<Result> {
-    const node = await connect({ home: this.home })
-    try {
-      return await work(node)
-    } finally {
-      await node.close()
-    }
+  withNode<Result>(work: (node: MaepNode) => Promise<Result>): Promise<Result> {
+    return withConnection(this.home, work)
   }
 
   /** The whole of most commands: one request, and its result printed. */
