@@ -26,6 +26,7 @@ export interface DirectSettings {
 export class DirectTransport implements Transport {
   readonly name = 'libp2p'
   readonly endToEnd = true
+  readonly isFoundation = true
   /** Where mDNS has seen contacts. */
   private readonly nearby = new Recent<string[]>(1024)
   /** Connections that DCUtR has made to replace a circuit, and that await our hello. */
