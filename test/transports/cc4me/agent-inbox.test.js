@@ -1,6 +1,9 @@
 import assert from 'node:assert/strict'
+import { once } from 'node:events'
 import { appendFileSync } from 'node:fs'
+import { request as httpRequest } from 'node:http'
 import { join } from 'node:path'
+import { json } from 'node:stream/consumers'
 import fc from 'fast-check'
 import { PrivateKey } from 'maepd/cc4me'
 import { signEnvelope } from '../../../dist/transports/cc4me/protocol/envelope.js'
@@ -14,7 +17,9 @@ import {
   payloadsOf,
   post,
   restarted,
+  startAgent,
   startPair,
+  startWorld,
   startServer,
   statusesOf,
 } from './agents.js'
@@ -56,6 +61,21 @@ describe("a CC4Me agent's inbox", () => {
     assert.deepEqual(atlas.heard.message, [])
     assert.deepEqual((await post(atlas, envelopeFor(bmo, atlas, {}, { extra: { later: 1 } }))).body, { ok: true })
     assert.equal((await post(atlas, signEnvelope({ ...good(), version: '2.7' }, bmo.key))).status, 200)
+  })
+
+  it('refuses an oversized body however it is sent, and one that is only announced', async () => {
+    const { status } = await startAgent(await startWorld(), 'atlas')
+    const answerTo = async (headers, body) => {
+      const outgoing = httpRequest(status.endpoint, { method: 'POST', headers }).on('error', () => {})
+      outgoing.write(body)
+      if (!headers['Content-Length']) outgoing.end()
+      const [incoming] = await once(outgoing, 'response')
+      return [incoming.statusCode, (await json(incoming)).ok]
+    }
+    const large = Buffer.alloc(3 * MIB)
+    assert.deepEqual(await answerTo({ 'Content-Length': 2 ** 40 }, '{'), [413, false])
+    assert.deepEqual(await answerTo({}, large), [413, false])
+    assert.deepEqual(await answerTo({ Connection: 'close' }, large), [413, false])
   })
 
   it('takes no envelope with any one field replaced', async () => {

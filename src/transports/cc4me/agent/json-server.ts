@@ -56,7 +56,6 @@ export type RequestHandler = (request: IncomingMessage, response: ServerResponse
 export function jsonHandler(serve: (request: IncomingMessage) => Promise<object>, log: Logger): RequestHandler {
   return (request, response) => {
     const answer = (status: number, body: object): void => {
-      if (!request.complete && request.isPaused()) response.once('finish', () => request.destroy())
       if (!response.headersSent) response.writeHead(status, { 'Content-Type': 'application/json' })
       response.end(JSON.stringify(body))
     }
@@ -116,11 +115,13 @@ function readBody(request: IncomingMessage): Promise<Buffer> {
     let bytes = 0
     const refuse = (): void =>
       reject(new MaepError('ERR_PAYLOAD_TOO_LARGE', `The body has more than ${MAX_BODY_BYTES} bytes.`))
+    // An answer ends a connection that is not kept alive, so there it waits for the end of the body.
+    const canAnswerEarly = request.httpVersion === '1.1' && !/close/i.test(request.headers.connection ?? '')
+    if (canAnswerEarly && Number(request.headers['content-length']) > MAX_BODY_BYTES) refuse()
     request.on('data', (chunk: Buffer) => {
-      if ((bytes += chunk.length) <= MAX_BODY_BYTES) chunks.push(chunk)
-      if (bytes <= MAX_DRAINED_BYTES) return
-      request.pause()
-      refuse()
+      if ((bytes += chunk.length) <= MAX_BODY_BYTES) return void chunks.push(chunk)
+      if (canAnswerEarly) refuse()
+      if (bytes > MAX_DRAINED_BYTES) request.socket.destroy()
     })
     request.once('end', () => (bytes > MAX_BODY_BYTES ? refuse() : resolve(Buffer.concat(chunks))))
     request.on('error', () => reject(new MaepError('ERR_PARSE', 'The body broke off.')))
