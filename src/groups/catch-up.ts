@@ -63,10 +63,13 @@ export class CatchUp {
     const [lead] = leads.keys()
     const helpers = lead ? [lead] : new Set([lag.source ?? group.invitedBy ?? charter.owner, charter.owner])
     if (lead) leads.delete(lead)
-    for (const peerId of helpers)
-      post.sendUnlessQueued(peerId, packetIn(charter, { type: 'ask', after: keys?.id, strangers }))
-    if (lacksKeys && (!keys || lag.asks > 0 || !covers(charter, keys) || !lead))
-      proposals.make(group, { action: 'renew' }, { forLackOfKeys: true })
+    for (const peerId of helpers) {
+      const wanted = seatOf(charter, peerId) ? strangers : []
+      post.sendUnlessQueued(peerId, packetIn(charter, { type: 'ask', after: keys?.id, strangers: wanted }))
+    }
+    // A member that is further on may have the commits that lead there. It gets one try.
+    const mayFollow = keys !== undefined && lead !== undefined && lag.asks === 0
+    if (lacksKeys && !mayFollow) proposals.make(group, { action: 'renew' }, { forLackOfKeys: true })
     lag.asks++
     return (lag.due = runtime.now() + patienceMs(leads.size > 0 ? Math.min(lag.asks, PATIENCE_WITH_LEADS) : lag.asks))
   }

@@ -16,7 +16,7 @@ export type Departure = Charter['departed'][number]
 export type Draft = Omit<Charter, 'sig'>
 
 export interface Change {
-  added?: readonly string[]
+  added?: readonly { peer: string; voucher: string }[]
   /** Each with the number of its last message that is still to be accepted. */
   removed?: ReadonlyMap<string, number>
   heir?: string
@@ -60,6 +60,13 @@ export function descendsFrom(charter: Draft, { id }: Mark): boolean {
   return charter.id === id || charter.past.some((mark) => mark.id === id)
 }
 
+/** Whether a sound charter is the latest or one before it, signed by the owner of its time. */
+export function leadsTo(charter: Charter, latest: Charter): boolean {
+  const { id, epoch } = charter
+  const signer = latest.deeds.find((deed) => deed.epoch >= epoch)?.from ?? latest.owner
+  return [latest, ...latest.past].some((mark) => mark.id === id && mark.epoch === epoch) && signerOf(charter) === signer
+}
+
 /** Whether a node with this charter has nothing to learn from a node at that position. */
 export function covers(charter: Draft, position: Position): boolean {
   return position.term === charter.term ? hasSeen(charter, position) : position.term < charter.term
@@ -89,11 +96,11 @@ export function nextCharter(before: Draft, id: string, change: Change, identity:
   }
   const members = [
     ...before.members.filter(({ peer }) => !removed.has(peer)),
-    ...added.map((peer) => ({ peer, since: { epoch, id } })),
+    ...added.map(({ peer, voucher }) => ({ peer, since: { epoch, id }, voucher })),
   ]
   const departed = [
     ...[...removed].map(([peer, last]) => ({ peer, epoch, last })),
-    ...before.departed.filter(({ peer }) => !added.includes(peer)),
+    ...before.departed.filter(({ peer }) => !added.some((seat) => seat.peer === peer)),
   ].slice(0, MAX_DEPARTED)
   const past = [{ epoch: before.epoch, id: before.id }, ...before.past].slice(0, MAX_PAST)
   const owner = heir ?? before.owner

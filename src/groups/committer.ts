@@ -72,7 +72,9 @@ export class Committer {
     const epoch = await mls.commit(group.id, { add, remove: vacated })
     const { welcome } = epoch
     const peers = entrants.flatMap(({ introduction }) => introduction ?? [])
-    const added = peers.map(({ peer }) => peer)
+    const added = entrants.flatMap(({ peer, pending: { proposal } }) =>
+      proposal.action === 'add' ? { peer, voucher: proposal.voucher } : [],
+    )
     const charter = nextCharter(group.charter, epoch.id, { added, removed, heir }, identity)
 
     const pending = group.pending.filter((each) => !settled.includes(each))
@@ -92,7 +94,7 @@ export class Committer {
       packet,
     )
     post.sendToAll([...removed.keys()], packetIn(charter, { type: 'charter', charter }))
-    membership.inviteAdded(group, charter, welcome)
+    membership.inviteAdded(group, moved, welcome === undefined ? undefined : { charter, mls: welcome })
     return moved
   }
 }

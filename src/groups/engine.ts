@@ -78,7 +78,7 @@ export class Engine {
     if (this.register.all().length >= MAX_GROUPS)
       throw invalid(`This node has ${MAX_GROUPS} groups. One that it leaves is forgotten a week later.`)
     const charter = firstCharter(id, name, epoch.id, identity)
-    const group: Group = { id, state: 'member', charter, since: epoch.id, pending: [], sponsored: [] }
+    const group: Group = { id, state: 'member', charter, since: epoch.id, pending: [] }
     return membership.advance(group, charter, { epoch, charter })
   }
 
@@ -89,7 +89,8 @@ export class Engine {
   /** Adding a member again invites it again, which brings back one that has lost the group. */
   add(name: string, peer: string): Promise<Group> {
     const { contacts, keyPackages, membership, proposals } = this.parts
-    return this.change(name, ({ id, charter, pending }) => {
+    return this.change(name, (group) => {
+      const { id, charter, pending } = group
       const contact = contacts.resolveActive(peer)
       const introduction = 'url' in contact || speaksOnlyV1(contact) ? undefined : introductionOf(contact.card)
       const { peerId } = contact
@@ -100,10 +101,16 @@ export class Engine {
       const isNew = !seatOf(charter, peerId) && !adds.includes(peerId)
       if (isNew && charter.members.length + adds.length >= MAX_MEMBERS)
         throw invalid(`A group has at most ${MAX_MEMBERS} members.`)
-      const group = this.register.update(id, ({ sponsored }) => ({ sponsored: [...new Set([...sponsored, peerId])] }))
-      if (seatOf(charter, peerId)) return membership.invite(group, charter, peerId)
+      if (seatOf(charter, peerId)) return membership.invite(peerId, { charter })
       const keyPackage = isNew ? keyPackages.take(peerId) : undefined
-      proposals.make(group, { action: 'add', epoch: charter.epoch, peer: introduction, key_package: keyPackage })
+      const voucher = membership.voucherFor(id, peerId)
+      proposals.make(group, {
+        action: 'add',
+        epoch: charter.epoch,
+        peer: introduction,
+        voucher,
+        key_package: keyPackage,
+      })
     })
   }
 

@@ -1,5 +1,5 @@
 import { SECOND } from '../wire/limits.js'
-import { covers, descendsFrom, isSound, seatOf, signerOf, standingOf } from './charter.js'
+import { covers, descendsFrom, isSound, leadsTo, seatOf, signerOf, standingOf } from './charter.js'
 import type { Committer } from './committer.js'
 import { hasEnded, type Group } from './group.js'
 import type { Parcel } from './intake.js'
@@ -28,18 +28,18 @@ export class Follower {
     const { charter, welcome } = packet
     const { keys } = group
     const latest = await this.consider(group, charter, from)
-    if (!latest || !descendsFrom(latest, charter)) return 'done'
-    const isNext = keys !== undefined && keys.id === charter.past[0]?.id && keys.owner !== identity.peerId
+    if (!latest || !leadsTo(charter, latest)) return 'done'
+    const isNext = keys !== undefined && keys.id === charter.past[0]?.id && signerOf(charter) !== identity.peerId
     let epoch: Epoch | undefined
     if (isNext) {
-      if (signerOf(charter) !== keys.owner) throw new Unacceptable('Its charter was not signed by the owner.')
-      epoch = await mls.follow(group.id, packet.mls, keys.owner)
+      epoch = await mls.follow(group.id, packet.mls, signerOf(charter))
       if (epoch) assertBelongs(epoch, charter)
     }
     const moved = membership.advance(group, latest, epoch && { epoch, charter })
     if (isNext) register.logCommit(packet)
     const met = register.introduce(moved, packet.peers, from)
-    membership.inviteAdded(group, charter, from === signerOf(charter) ? welcome : undefined)
+    const isWelcome = welcome !== undefined && from === signerOf(charter)
+    membership.inviteAdded(group, moved, isWelcome ? { charter, mls: welcome } : undefined)
     const isLate = from !== charter.owner || runtime.now() - (deadline - LINGER_MS) > LATE_MS
     if (isLate) for (const peerId of met) delivery.greet(peerId)
     return moved.state === 'member' && !isNext && isAhead(charter, moved) ? 'hold' : 'done'
@@ -49,18 +49,18 @@ export class Follower {
     const { charter } = packet
     const seat = seatOf(charter, this.parts.identity.peerId)
     if (!seat || !seatOf(charter, from)) throw new Unacceptable('Its charter does not have both of us as members.')
-    if (!group || (seat.since.id !== group.since && !covers(group.charter, charter)))
+    if (!group || (group.state !== 'member' && seat.since.id !== group.since && !covers(group.charter, charter)))
       return this.beInvited(group, packet, from, seat.since.id)
     if (group.state === 'invited') return 'hold'
 
     const latest = await this.consider(group, charter, from)
-    if (!latest || !descendsFrom(latest, charter)) return 'done'
-    const isOfUse = group.state !== 'left' && seat.since.id === group.since && isAhead(charter, group)
+    if (!latest || !leadsTo(charter, latest)) return 'done'
+    const isOfUse = group.state !== 'left' && isAhead(charter, group)
     const entered = isOfUse ? await this.enter(packet, from) : undefined
     if (!isOfUse && latest === group.charter) return 'done'
     // Whatever asked for new keys has got them.
     const pending = group.pending.filter(({ proposal }) => !entered || proposal.action !== 'renew')
-    this.parts.register.introduce(this.advance({ ...group, pending }, latest, entered), packet.peers, from)
+    this.arrive(this.advance({ ...group, pending }, latest, entered), packet, from)
     return 'done'
   }
 
@@ -86,15 +86,23 @@ export class Follower {
     )
       throw new Unacceptable('This node is in too many groups.')
 
-    const group: Group = { id, state: 'member', charter, since, invitedBy: from, pending: [], sponsored: [] }
+    const group: Group = { id, state: 'member', charter, since, invitedBy: from, pending: [] }
     if (settings.approval) {
       // Until it is accepted no member gets in but the owner, which has to hear if it is declined.
       const owner = peers.filter(({ peer }) => peer === charter.owner)
       register.introduce(register.save({ ...group, state: 'invited' }), owner, from)
       return 'hold'
     }
-    register.introduce(membership.advance(group, charter, await this.enter(packet, from)), peers, from)
+    this.arrive(membership.advance(group, charter, await this.enter(packet, from)), packet, from)
     return 'done'
+  }
+
+  private arrive(group: Group, { peers }: PacketOf<'welcome'>, from: string): void {
+    const { register, post } = this.parts
+    const { charter } = group
+    register.introduce(group, peers, from)
+    // Its later commits may have come before the welcome, when there was no such group here.
+    if (from !== charter.owner) post.sendUnlessQueued(charter.owner, packetIn(charter, { type: 'status' }))
   }
 
   /** Gives no keys if the welcome has none, or is for a key package that is spent. The node then asks for its own. */
@@ -120,7 +128,7 @@ export class Follower {
   private advance(group: Group, latest: Charter, entered?: { epoch: Epoch; charter: Charter }): Group {
     const { membership } = this.parts
     const moved = membership.advance(group, latest, entered)
-    membership.inviteAdded(group, latest)
+    membership.inviteAdded(group, moved)
     return moved
   }
 
@@ -142,9 +150,10 @@ export class Follower {
         else if (group.state === 'member') await committer.reunite(group, charter)
         return undefined
       case 'newer': {
-        // A node that is out stays out, unless it turns out never to have been removed.
-        const isOut = seatOf(held, identity.peerId)?.since.id !== group.since
-        return isOut && seatOf(charter, identity.peerId)?.since.id !== group.since ? undefined : charter
+        if (group.state === 'member') return charter
+        // One that has gone follows the group only while its own membership is in it. A new one takes a welcome.
+        const seat = seatOf(charter, identity.peerId)
+        return (seat ? seat.since.id === group.since : seatOf(held, identity.peerId)) ? charter : undefined
       }
     }
   }

@@ -16,13 +16,11 @@ export interface Group {
   /** The latest that is known. */
   readonly charter: Charter
   /** The latest epoch of which this node has the keys. */
-  readonly keys?: Position & { owner: string }
+  readonly keys?: Position
   /** The id of the epoch that added this node, which tells one membership from the next. */
   readonly since: string
   readonly invitedBy?: string
   readonly pending: readonly Pending[]
-  /** The contacts that this node has added, and so may invite. */
-  readonly sponsored: readonly string[]
   /** When it is forgotten, unless its state is `member` by then. */
   readonly until?: number
 }

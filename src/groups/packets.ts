@@ -15,6 +15,8 @@ const MAX_COUNT = 2 ** 48
 
 const id = z.string().regex(/^[\w-]{1,48}$/)
 const epochId = z.string().regex(/^[\w-]{16}$/)
+/** By which the member that proposed an add knows it again. */
+const voucher = epochId
 const peer = z.string().regex(/^12D3KooW[1-9A-HJ-NP-Za-km-z]{44}$/)
 const count = z.int().min(0).max(MAX_COUNT)
 const bytes = z.string().regex(/^[\w-]+$/)
@@ -34,7 +36,7 @@ const charter = z.strictObject({
   epoch: count,
   id: epochId,
   owner: peer,
-  members: z.array(z.strictObject({ peer, since: mark })).max(MAX_MEMBERS),
+  members: z.array(z.strictObject({ peer, since: mark, voucher: voucher.optional() })).max(MAX_MEMBERS),
   past: z.array(mark).max(MAX_PAST),
   departed: z.array(z.strictObject({ peer, epoch: count, last: count })).max(MAX_DEPARTED),
   deeds: z.array(deed).max(MAX_DEEDS),
@@ -53,7 +55,14 @@ const introduction = z.object({
 const peers = z.array(introduction).max(MAX_ADDS_PER_COMMIT)
 
 const proposal = z.discriminatedUnion('action', [
-  z.object({ action: z.literal('add'), id, epoch: count, peer: introduction, key_package: keyPackage.optional() }),
+  z.object({
+    action: z.literal('add'),
+    id,
+    epoch: count,
+    peer: introduction,
+    voucher,
+    key_package: keyPackage.optional(),
+  }),
   z.object({ action: z.literal('remove'), id, peer, since: epochId, last: count.optional() }),
   z.object({ action: z.literal('renew'), id, key_package: keyPackage.optional() }),
 ])

@@ -124,7 +124,7 @@ export class Steward {
 
   /** Only a failure of the store leaves a packet where it is, so no packet can hold up a group. */
   private async handle(packet: GroupPacket, parcel: Numbered): Promise<Verdict> {
-    const { register, runtime } = this.parts
+    const { register, post, runtime } = this.parts
     const { from } = parcel
     runtime.signal.throwIfAborted()
     try {
@@ -132,6 +132,10 @@ export class Steward {
       const verdict = await this.dispatch(register.get(packet.group), packet, parcel)
       const group = register.get(packet.group)
       if (group && packet.at && group.state !== 'invited') this.catchUp.notice(group, from, packet.at)
+      // The member that added this node answers that with a welcome. A message has a receipt of its own.
+      const isLost = !group || (hasEnded(group) && packet.at && !covers(group.charter, packet.at))
+      if (isLost && packet.type !== 'message' && packet.type !== 'receipt' && packet.type !== 'welcome')
+        post.receipt(from, { group: packet.group }, 'unknown')
       return verdict
     } catch (error) {
       if (hasSymbol(error, 'ERR_STORAGE') || hasSymbol(error, 'ERR_CLOSED')) throw error
@@ -143,15 +147,12 @@ export class Steward {
   }
 
   private dispatch(group: Group | undefined, packet: GroupPacket, parcel: Numbered): Verdict | Promise<Verdict> {
-    const { proposals, post } = this.parts
+    const { proposals } = this.parts
     const { from } = parcel
     if (packet.type === 'message') return this.reader.onMessage(group, packet, parcel)
     if (packet.type === 'welcome') return this.follower.onWelcome(group, packet, parcel)
     if (packet.type === 'receipt') return this.onReceipt(group, packet, from)
-    if (!group || (hasEnded(group) && packet.type === 'status' && !covers(group.charter, packet.at))) {
-      post.receipt(from, { group: packet.group }, 'unknown')
-      return 'done'
-    }
+    if (!group) return 'done'
     if (group.state === 'invited')
       return packet.type === 'commit' || packet.type === 'charter' || packet.type === 'peers' ? 'hold' : 'done'
     switch (packet.type) {
@@ -178,7 +179,7 @@ export class Steward {
     if (group?.state !== 'member' || !(needsNewEpoch || packet.outcome === 'unknown')) return 'done'
     if (!this.remedyRate.take(`${group.id} ${from}`)) return 'done'
     if (needsNewEpoch) proposals.make(group, { action: 'renew' })
-    else membership.invite(group, group.charter, from)
+    else if (membership.sponsors(group.charter, from)) membership.invite(from, group)
     return 'done'
   }
 

@@ -24,9 +24,9 @@ export class Faults {
   }
 
   /** Crashes are rare enough inside a write that they have to be aimed at one. */
-  crashInWrite(machine) {
+  crashInWrite(machine, tables = ['/', '/', '/inbox/', '/inbox/', '/open-call/']) {
     const { drive } = machine
-    const table = this.dice.pick(['/', '/', '/inbox/', '/inbox/', '/open-call/'])
+    const table = this.dice.pick(tables)
     let writesLeft = this.dice.between(1, table === '/' ? 4 : 1)
     drive.onWrite = (changes) => {
       if (!changes.some(([key, value]) => value && key.includes(table)) || --writesLeft !== 0) return
