@@ -1,6 +1,6 @@
 import { RateLimit } from '../runtime/rate-limit.js'
 import { SECOND } from '../wire/limits.js'
-import { covers, departureOf, seatOf, signerOf } from './charter.js'
+import { covers, seatOf, signerOf } from './charter.js'
 import { hasKeys, type Group } from './group.js'
 import { introductionsOf } from './introductions.js'
 import { MAX_MEMBERS, patienceMs } from './limits.js'
@@ -78,7 +78,7 @@ export class CatchUp {
     const { register, post, contacts } = this.parts
     const { id, charter } = group
     const isMember = seatOf(charter, from) !== undefined
-    if (!(isMember || departureOf(charter, from)) || !this.askRate.take(from)) return 'done'
+    if (!register.concerns(id, from) || !this.askRate.take(from)) return 'done'
     let reached = at.id
     let commit = after === undefined ? undefined : register.commitAfter(id, after)
     // Nobody can follow a commit of their own, so a restored owner is only told the latest charter.
@@ -101,7 +101,7 @@ export class CatchUp {
   onPeers(group: Group, { at, peers, asked }: PacketOf<'peers'>, from: string): Verdict {
     const { register, delivery } = this.parts
     if (!covers(group.charter, at)) return 'hold'
-    if (!seatOf(group.charter, from) && !departureOf(group.charter, from)) return 'done'
+    if (!register.concerns(group.id, from)) return 'done'
     const met = register.introduce(group, peers, from)
     // They have been turned away so far.
     if (asked) for (const peerId of met) delivery.greet(peerId)

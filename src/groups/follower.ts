@@ -1,5 +1,5 @@
 import { SECOND } from '../wire/limits.js'
-import { covers, descendsFrom, isSound, leadsTo, seatOf, signerOf, standingOf } from './charter.js'
+import { covers, descendsFrom, isSound, leadsTo, peersOf, seatOf, signerOf, standingOf } from './charter.js'
 import type { Committer } from './committer.js'
 import { hasEnded, type Group } from './group.js'
 import type { Parcel } from './intake.js'
@@ -40,6 +40,7 @@ export class Follower {
     const met = register.introduce(moved, packet.peers, from)
     const isWelcome = welcome !== undefined && from === signerOf(charter)
     membership.inviteAdded(group, moved, isWelcome ? { charter, mls: welcome } : undefined)
+    if (from !== signerOf(charter)) this.tellDropped(group, moved)
     const isLate = from !== charter.owner || runtime.now() - (deadline - LINGER_MS) > LATE_MS
     if (isLate) for (const peerId of met) delivery.greet(peerId)
     return moved.state === 'member' && !isNext && isAhead(charter, moved) ? 'hold' : 'done'
@@ -60,7 +61,7 @@ export class Follower {
     if (!isOfUse && latest === group.charter) return 'done'
     // Whatever asked for new keys has got them.
     const pending = group.pending.filter(({ proposal }) => !entered || proposal.action !== 'renew')
-    this.arrive(this.advance({ ...group, pending }, latest, entered), packet, from)
+    this.arrive(this.advance({ ...group, pending }, latest, entered), packet, from, { isFirst: !group.keys })
     return 'done'
   }
 
@@ -93,16 +94,16 @@ export class Follower {
       register.introduce(register.save({ ...group, state: 'invited' }), owner, from)
       return 'hold'
     }
-    this.arrive(membership.advance(group, charter, await this.enter(packet, from)), packet, from)
+    this.arrive(membership.advance(group, charter, await this.enter(packet, from)), packet, from, { isFirst: true })
     return 'done'
   }
 
-  private arrive(group: Group, { peers }: PacketOf<'welcome'>, from: string): void {
+  private arrive(group: Group, { peers }: PacketOf<'welcome'>, from: string, { isFirst }: { isFirst: boolean }): void {
     const { register, post } = this.parts
     const { charter } = group
     register.introduce(group, peers, from)
-    // Its later commits may have come before the welcome, when there was no such group here.
-    if (from !== charter.owner) post.sendUnlessQueued(charter.owner, packetIn(charter, { type: 'status' }))
+    // What the owner sent later may have come first, when there was no such group here.
+    if (isFirst) post.sendUnlessQueued(charter.owner, packetIn(charter, { type: 'status' }))
   }
 
   /** Gives no keys if the welcome has none, or is for a key package that is spent. The node then asks for its own. */
@@ -129,7 +130,15 @@ export class Follower {
     const { membership } = this.parts
     const moved = membership.advance(group, latest, entered)
     membership.inviteAdded(group, moved)
+    this.tellDropped(group, moved)
     return moved
+  }
+
+  /** This node was behind, so those that it took for members until now may be too. */
+  private tellDropped(before: Group, { charter, state }: Group): void {
+    if (state !== 'member') return
+    for (const peerId of peersOf(before.charter))
+      if (!seatOf(charter, peerId)) this.parts.post.sendUnlessQueued(peerId, packetIn(charter, { type: 'status' }))
   }
 
   /** Gives the later of that charter and the one held, or nothing if the packet has nothing more for this node. */

@@ -26,11 +26,12 @@ export class Proposals {
   }
 
   onProposal(group: Group, { proposal, at }: PacketOf<'proposal'>, from: string): Verdict {
-    const { identity, post } = this.parts
+    const { register, identity, post } = this.parts
     const { charter } = group
     const isOwner = charter.owner === identity.peerId && group.state === 'member'
     if (!covers(charter, at) && !(isOwner && seatOf(charter, from))) return 'hold'
-    if (!seatOf(charter, from) && !departureOf(charter, from)) throw new Unacceptable('It is not a member.')
+    if (!seatOf(charter, from) && !departureOf(charter, from) && !register.concerns(group.id, from))
+      throw new Unacceptable('It is not a member.')
     if (!isOwner || !seatOf(charter, from) || isMoot(group, proposal)) {
       post.sendUnlessQueued(from, packetIn(charter, { type: 'status' }))
       return 'done'

@@ -27,7 +27,7 @@ export class Reader {
     const answer = await this.read(group, packet, parcel)
     if (!answer) return 'hold'
     const [outcome, details] = answer
-    const charter = group && seatOf(group.charter, parcel.from) ? group.charter : undefined
+    const charter = group && this.parts.register.concerns(group.id, parcel.from) ? group.charter : undefined
     this.parts.post.receipt(parcel.from, { group: packet.group, charter }, outcome, packet.id, details)
     return 'done'
   }

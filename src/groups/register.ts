@@ -138,6 +138,11 @@ export class Register {
     })
   }
 
+  /** Whether the peer is a member, or has lately been taken for one. */
+  concerns(id: string, peerId: string): boolean {
+    return this.parts.contacts.members.groupsOf(peerId).includes(id)
+  }
+
   /** Members to which this node knows no way. */
   strangersIn({ charter }: Group): string[] {
     return peersOf(charter).filter((peerId) => this.isStranger(peerId))

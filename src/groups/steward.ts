@@ -3,7 +3,7 @@ import { Timer } from '../runtime/timer.js'
 import { hasSymbol } from '../wire/errors.js'
 import { MINUTE, SECOND } from '../wire/limits.js'
 import { CatchUp } from './catch-up.js'
-import { covers, departureOf, seatOf } from './charter.js'
+import { covers, seatOf } from './charter.js'
 import type { Committer } from './committer.js'
 import { Follower } from './follower.js'
 import { hasEnded, type Group } from './group.js'
@@ -185,9 +185,10 @@ export class Steward {
 
   /** A peer that is behind, or that does not know that it was removed, is told so. */
   private onStatus({ charter }: Group, { at }: PacketOf<'status'>, from: string): Verdict {
+    const { register, post } = this.parts
     const isBehind = at.id !== charter.id && covers(charter, at)
-    const isConcerned = seatOf(charter, from) !== undefined || at.epoch < (departureOf(charter, from)?.epoch ?? 0)
-    if (isBehind && isConcerned) this.parts.post.sendUnlessQueued(from, packetIn(charter, { type: 'status' }))
+    if (isBehind && register.concerns(charter.group, from))
+      post.sendUnlessQueued(from, packetIn(charter, { type: 'status' }))
     return 'done'
   }
 

@@ -18,7 +18,7 @@ export class GroupLedger {
   constructor(world) {
     this.world = world
     for (const machine of world.machines) {
-      this.#histories.set(machine, { accepted: new Set(), stored: new Set() })
+      this.#histories.set(machine, { accepted: new Set(), stored: new Set(), peers: [] })
       machine.drive.onLanded = (changes) =>
         changes.forEach(([key, value]) => value && this.#landed(machine, key, value))
     }
@@ -99,9 +99,12 @@ export class GroupLedger {
     this.#everStored.add(`${body} ${machine.name}`)
   }
 
-  #recorded(machine, { state, charter: { epoch, id, term, departed } }) {
+  #recorded(machine, { state, charter: { epoch, id, term, members } }) {
     if (state === 'left') this.everOut.add(machine)
-    for (const { peer } of departed) this.everOut.add(this.machineOf(peer))
+    const history = this.historyOf(machine)
+    const peers = members.map(({ peer }) => peer)
+    for (const peer of history.peers) if (!peers.includes(peer)) this.everOut.add(this.machineOf(peer))
+    history.peers = peers
     if (!this.#epochIds.has(epoch)) this.count(term > 0 ? 'epochs under a later owner' : 'epochs')
     const isSame = (this.#epochIds.get(epoch) ?? id) === id
     this.expect(isSame || this.hadRollback, `the group forked in epoch ${epoch}`)
