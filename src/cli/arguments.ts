@@ -45,24 +45,22 @@ export async function readText(path: string): Promise<string> {
 }
 
 /**
- * A secret may be any bytes, and the peer must have the very same, so only a file that is plainly text is decoded.
- * Nothing could tell a wrong guess from a right one, so nothing else is mended. `warn` hears of what may be a slip.
+ * Not decoded and not mended: a secret may be any bytes, the peer must have the very same, and nothing could tell a
+ * wrong guess from a right one. `warn` hears of what may be a slip.
  */
 export async function readSecret(path: string, warn: (text: string) => void = () => {}): Promise<Buffer> {
-  const bytes = await readBytes(path)
-  const text = plainTextOf(bytes)
-  if (text === undefined) return Buffer.from(withoutFinalLineEnd(bytes.toString('latin1')), 'latin1')
-  const secret = withoutFinalLineEnd(text)
-  const trace = traceOfPasting(secret)
-  if (trace !== undefined) {
-    throw new MaepError(
-      'ERR_INVALID_PARAMS',
-      `${nameOf(path)} has ${trace}, which would become part of the secret. Leave only the secret in it.`,
-    )
-  }
-  if (/^\s|\s$|\n/.test(secret))
-    warn(`${nameOf(path)} has more than one line, or space around its text. That is part of the secret.`)
-  return Buffer.from(secret)
+  const secret = Buffer.from(withoutFinalLineEnd((await readBytes(path)).toString('latin1')), 'latin1')
+  const slip = slipIn(secret)
+  if (slip !== undefined) warn(`${nameOf(path)} has ${slip}. That is part of the secret, so the peer must have it too.`)
+  return secret
+}
+
+function slipIn(secret: Buffer): string | undefined {
+  const text = plainTextOf(secret)
+  if (text === undefined) return undefined
+  if (secret.includes(0)) return 'the zero bytes of UTF-16'
+  if (!secret.equals(Buffer.from(text))) return 'a byte order mark'
+  return traceOfPasting(text) ?? (/^\s|\s$|\n/.test(text) ? 'more than one line, or space around its text' : undefined)
 }
 
 /** Most random bytes would pass for UTF-16, so that counts only if it comes out as ASCII and its typographic kin. */
