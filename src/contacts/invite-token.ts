@@ -17,6 +17,8 @@ const MAX_TOKEN_CHARS = 24 * KIB
 const DECORATION = /[\s\p{Cf}>|=\\"'`<‘’“”]+/u
 /** Each costs a hash. The longest token, wrapped at 40 columns, has some 600 lines. */
 const MAX_ENDS_TRIED = 1024
+/** Each costs a pass over the text. A long thread quotes a token a few times. */
+const MAX_STARTS = 64
 
 export interface InviteToken {
   identityKey: Buffer
@@ -82,13 +84,14 @@ function onlyTokenIn(text: string): Buffer {
     throw invalid('That is a card, not an invite. Give it to "maepd contacts import".')
   if (starts.length === 0)
     throw invalid(`That is not an invite. One starts with "${PREFIX}" and comes from "maepd invite".`)
+  if (starts.length > MAX_STARTS) throw invalid(`The text has "${PREFIX}" ${starts.length} times. Give only the token.`)
 
   const found = new Map<string, Buffer>()
   let tried = 0
   for (const start of starts) {
     // A break may be one that wrapped the token, or the one before the next word. The checksum tells which.
     const last = start + joined.slice(start).search(/[^\w-]|$/)
-    for (const end of [...breaks.filter((at) => at > start && at < last), last]) {
+    for (const end of [last, ...breaks.filter((at) => at > start && at < last)]) {
       if (++tried > MAX_ENDS_TRIED) break
       const content = checked(joined.slice(start, end))
       if (!content) continue

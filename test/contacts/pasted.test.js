@@ -50,6 +50,16 @@ describe('a pasted invite', () => {
     assert.deepEqual(decodeInviteToken(dashed.replaceAll('--', '—')), decodeInviteToken(dashed))
   })
 
+  it('is read however often it is broken, and sought in only so many places', () => {
+    const addresses = Array.from(
+      { length: 8 },
+      (_, n) => `/dns4/${'a.'.repeat(60)}example/tcp/${n + 1}/p2p/${clean.peerId}`,
+    )
+    const long = encodeInviteToken({ ...clean, addresses })
+    assert.deepEqual(decodeInviteToken([...long].join('\u200b')).addresses, addresses)
+    refuses(() => decodeInviteToken(`${'maep1_, '.repeat(100)}${token}`), 'ERR_INVITE_INVALID', /Give only the token/)
+  })
+
   it('is refused beside another, and a card is told from it', () => {
     const other = encodeInviteToken({ ...clean, secret: Buffer.alloc(16) })
     refuses(() => decodeInviteToken(`${token}\nor\n${other}`), 'ERR_INVITE_INVALID', /2 different invites/)
