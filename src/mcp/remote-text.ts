@@ -13,7 +13,7 @@ const LONG_TEXTS_KEPT = 32
  * What a person reviewing the result would not see, and the angle brackets and backticks with which clients wrap a
  * result for their model.
  */
-const UNSAFE = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}\u{e0000}-\u{e0fff}<>`]/gu
+const UNSAFE = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}\p{Default_Ignorable_Code_Point}<>`]/gu
 
 /** JSON on one line. What it escapes can only be inside a string, where the escapes mean the same. */
 export function inertJson(value: unknown): string {

@@ -58,8 +58,9 @@ export function createMcpServer(daemon: DaemonLink, { allowTrustChanges = false 
   return server
 }
 
+/** As text only. A client that is given `structuredContent` too may show its model that, without our escapes. */
 function resultOf(value: object): CallToolResult {
-  return { content: [{ type: 'text', text: inertJson(value) }], structuredContent: value }
+  return { content: [{ type: 'text', text: inertJson(value) }] }
 }
 
 function failureOf(thrown: unknown): object {

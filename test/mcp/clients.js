@@ -7,7 +7,7 @@ import { createMcpServer } from '../../dist/mcp/server.js'
 import { defer } from '../support/cleanup.js'
 import { BIN } from '../support/processes.js'
 
-/** `use` gives a tool's result and `refused` its error, once the text and the structured form have been seen to agree. */
+/** `use` gives a tool's result and `refused` its error. */
 async function open(transport, options) {
   const client = new Client({ name: 'test', version: '1.0.0' }, options)
   await client.connect(transport)
@@ -18,9 +18,7 @@ async function open(transport, options) {
     async (...args) => {
       const result = await raw(...args)
       assert.equal(result.isError ?? false, isError, result.content[0].text)
-      const value = JSON.parse(result.content[0].text)
-      assert.deepEqual(JSON.parse(JSON.stringify(result.structuredContent)), value)
-      return value
+      return JSON.parse(result.content[0].text)
     }
   return { client, raw, use: expecting(false), refused: expecting(true) }
 }

@@ -6,11 +6,13 @@ import { forAll } from '../support/wire-properties.js'
 describe('remote text for a model', () => {
   it('keeps its meaning, and has nothing invisible and nothing that ends a tag or a fence', () => {
     forAll(
-      fc.string({ unit: fc.oneof(fc.constantFrom(...'<>`\\"\n\u200b\u{e0041}'), fc.string({ unit: 'binary' })) }),
+      fc.string({
+        unit: fc.oneof(fc.constantFrom(...'<>`\\"\n\u200b\ufe01\u3164\u{e0041}'), fc.string({ unit: 'binary' })),
+      }),
       (text) => {
         const written = inertJson({ text })
         assert.deepEqual(JSON.parse(written), { text })
-        assert.doesNotMatch(written, /[<>`\p{Cc}\p{Cf}]/u)
+        assert.doesNotMatch(written, /[<>`\p{Cc}\p{Cf}\u3164]|\ufe01/u)
       },
     )
   })

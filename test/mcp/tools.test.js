@@ -89,7 +89,8 @@ describe('the MCP tools', () => {
     await deliver(bob.node, 'alice', { text: words }, { topic: words })
     const sender = { from: bob.peerId, from_name: 'bob' }
 
-    assert.match((await raw('wait_for_messages')).content[0].text, /^[ -;=?-_a-~]+$/)
+    // The whole result, because it is the client that chooses which part its model gets.
+    assert.match(JSON.stringify(await raw('wait_for_messages')), /^[ -;=?-_a-~]+$/)
     const [{ untrusted, ...rest }] = (await use('wait_for_messages')).messages
     assert.deepEqual(untrusted, { topic: words, text: words })
     assert.doesNotMatch(JSON.stringify(rest), /WORDS/)
