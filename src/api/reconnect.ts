@@ -34,3 +34,12 @@ export async function acrossRestarts<Result>(attempt: () => Promise<Result>, pat
     }
   }
 }
+
+/** Repeats `session`, which ends when the daemon does, until `stop` aborts. */
+export async function untilStopped(session: () => Promise<void>, stop: AbortSignal): Promise<void> {
+  try {
+    while (!stop.aborted) await acrossRestarts(session, stop)
+  } catch (error) {
+    if (!isDaemonGone(error)) throw error
+  }
+}

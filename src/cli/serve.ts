@@ -1,13 +1,9 @@
 import { once } from 'node:events'
-import { setTimeout as sleep } from 'node:timers/promises'
-import type { Call } from '../api/maep-node.js'
-import { hasSymbol } from '../wire/errors.js'
-import { SECOND } from '../wire/limits.js'
+import type { Call, MaepNode } from '../api/maep-node.js'
+import { untilStopped } from '../api/reconnect.js'
 import { interruption, type Context } from './context.js'
 import { assertRunnable, CommandPool } from './run-command.js'
 import { printable } from './terminal.js'
-
-const RECONNECT_MS = SECOND / 2
 
 export interface Service {
   method: string
@@ -32,20 +28,16 @@ export async function serve(context: Context, { method, command, allow, concurre
     return pool.run(call.params ?? null, env, call.signal)
   }
 
-  for (let served = false; !signal.aborted;) {
-    try {
-      // Leaving closes the connection before any command is killed, so the calls wait for the next handler.
-      await context.withNode(async (node) => {
-        await node.handle(method, answer, { allow: allow.includes('contacts') ? 'contacts' : allow })
-        if (!served)
-          await context.print({ method }, () => `Serving ${printable(method)} to ${printable(allow.join(', '))}.`)
-        served = true
-        await Promise.race([node.closed, interrupted])
-      })
-      if (!signal.aborted) context.note('The daemon has stopped. Waiting for it to come back.')
-    } catch (error) {
-      if (!served || !(hasSymbol(error, 'ERR_NO_DAEMON') || hasSymbol(error, 'ERR_CLOSED'))) throw error
-    }
-    await sleep(RECONNECT_MS, undefined, { signal }).catch(() => {})
+  let served = false
+  // Leaving closes the connection before any command is killed, so the calls wait for the next handler.
+  const serveOn = async (node: MaepNode): Promise<void> => {
+    await node.handle(method, answer, { allow: allow.includes('contacts') ? 'contacts' : allow })
+    if (!served)
+      await context.print({ method }, () => `Serving ${printable(method)} to ${printable(allow.join(', '))}.`)
+    served = true
+    await Promise.race([node.closed, interrupted])
+    if (!signal.aborted) context.note('The daemon has stopped. Waiting for it to come back.')
   }
+  await context.withNode(serveOn)
+  await untilStopped(() => context.withNode(serveOn), signal)
 }
