@@ -87,6 +87,22 @@ describe('the VK RPC proxy', () => {
     await assert.rejects(second.who(), { code: -3002 })
   })
 
+  it('does not repeat a request whose UDP server ran it and died before it had said a word', async () => {
+    let runs = 0
+    const handler = () => {
+      runs++
+      for (const connection of doomed.connections) void connection.close(new Error('killed'))
+      void doomed.close()
+      return PING
+    }
+    const impair = (pass, direction) => (direction === 'in' || runs === 0) && pass()
+    const doomed = await startServer({ at: UDP, handler, udp: { impair } })
+    const spare = await named('spare')
+    const { who } = await startProxy([[spare, doomed]])
+    await assert.rejects(who(), { code: -3002, message: /may have run/ })
+    assert.deepEqual([runs, spare.seen.length], [1, 0])
+  })
+
   it('passes on a cancellation and a disconnect, but lets a request with no result run', async () => {
     const server = await startHoldingServer()
     const { client, server: front } = await startProxy([[server]])

@@ -6,10 +6,10 @@ import { ErrorCode, RpcError } from '../rpc/rpc-error.js'
 import { RpcServer, type ServerOptions } from '../rpc/server.js'
 import { Cluster, Shard, type ClusterOptions } from './cluster.js'
 import { FanOut } from './fan-out.js'
-import { Replica } from './replica.js'
+import { GREETING_MS, Replica } from './replica.js'
 
 /** A replica that is down or has stopped reading should soon lose its turn to one that works. */
-const UPSTREAM: ClientOptions = { reconnectMs: 0, handshakeTimeoutMs: 3000, maxUnsentBytes: 32 * 1024 * 1024 }
+const UPSTREAM: ClientOptions = { reconnectMs: 0, handshakeTimeoutMs: GREETING_MS, maxUnsentBytes: 32 * 1024 * 1024 }
 
 export interface ProxyOptions extends Omit<ServerOptions, 'handler' | 'isProxy'> {
   clusters: readonly ClusterOptions[]

@@ -1,15 +1,20 @@
 import type { Clock } from '../../../runtime/clock.js'
+import type { Connection } from '../connection.js'
 import { VkRpcError } from '../errors.js'
 import type { CallOptions, RpcClient } from '../rpc/client.js'
+import { engine } from '../rpc/engine.js'
 import type { Reply } from '../rpc/messages.js'
 import { ErrorCode, RpcError } from '../rpc/rpc-error.js'
 
 /** For this long after a failure, a replica is tried only when the others have failed too. */
 const SUSPECT_MS = 2000
+/** For a server to show that it is there, before the next replica gets its turn. */
+export const GREETING_MS = 3000
 
 /** One server behind the proxy. */
 export class Replica {
   private failedAt = -Infinity
+  private readonly greetings = new WeakMap<Connection, Promise<void>>()
 
   constructor(
     readonly client: RpcClient,
@@ -24,7 +29,7 @@ export class Replica {
   /** Gives nothing if the request certainly did not run, so that another replica may have it. */
   async offer(body: Buffer, options: CallOptions): Promise<Reply | undefined> {
     try {
-      await this.client.connect()
+      await this.reach()
     } catch (error) {
       return this.noteFailure(error as Error)
     }
@@ -44,6 +49,28 @@ export class Replica {
     }
   }
 
+  /**
+   * UDP has no dial, and a server that dies with a first request looks like one that was never there. So the first
+   * request is one that does nothing.
+   */
+  private async reach(): Promise<void> {
+    const connection = await this.client.connect()
+    if (connection.network !== 'udp') return
+    if (!this.greetings.has(connection)) this.greetings.set(connection, this.greet(connection))
+    await this.greetings.get(connection)
+  }
+
+  /** An error from the server shows it as well as a result does. */
+  private async greet(connection: Connection): Promise<void> {
+    try {
+      await this.client.call(engine.version().body, { timeoutMs: GREETING_MS })
+    } catch (error) {
+      if (error instanceof RpcError && error.code !== ErrorCode.clientTimeout) return
+      this.greetings.delete(connection)
+      throw error
+    }
+  }
+
   private noteFailure(error: Error): undefined {
     if (!this.isSuspect) this.report(error)
     this.failedAt = this.clock.now()
@@ -51,10 +78,9 @@ export class Replica {
   }
 }
 
-/** UDP has no dial, so there a closed port shows only now. */
 function didNotRun(error: unknown): boolean {
   if (error instanceof RpcError) return error.code === ErrorCode.gracefulShutdown
-  return error instanceof VkRpcError && (error.code === 'VKRPC_CONNECT_FAILED' || error.code === 'VKRPC_OVERLOADED')
+  return error instanceof VkRpcError && error.code === 'VKRPC_OVERLOADED'
 }
 
 /** What went wrong in the proxy's own client is, to its caller, the fault of a server. */
