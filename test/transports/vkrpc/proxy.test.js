@@ -170,6 +170,23 @@ describe('the VK RPC proxy', () => {
     assert.equal(await poll, 'none')
   })
 
+  it("ends the long polls of a client that shuts down, and neither its quick calls nor others' polls", async () => {
+    const clock = new AdjustableClock()
+    const server = await startHoldingServer()
+    const proxy = await startProxy([[server]], { clock })
+    const leaver = clientOf(proxy)
+    void failureOf(proxy.who())
+    await server.holding(1)
+    const [poll, quick] = [failureOf(leaver.call(PING, { actorId })), leaver.call(PING, { actorId })]
+    const [others, polling, working] = await server.holding(3)
+    const ended = leaver.shutdown()
+    working.answer(PING)
+    assert.deepEqual((await quick).body, PING)
+    await clock.skipUntil(() => polling.signal.aborted, 1000)
+    assert.deepEqual([(await poll).code, others.signal.aborted], [-3000, false])
+    await ended
+  })
+
   it('runs from the command line, and ends on SIGTERM', async () => {
     const home = temporaryFolder()
     writeFileSync(join(home, 'front'), `${OTHER_KEY}\r\n`)

@@ -82,6 +82,7 @@ export class RpcServer {
       clock,
       budget,
       maxTimeoutMs: checkInteger('maxTimeoutMs', maxTimeoutMs, 1, 2 ** 31 - 1),
+      isProxy: options.isProxy ?? false,
       handler: (request) => this.handle(request),
       counts: { requests: 0, errors: 0, timeouts: 0, cancelled: 0 },
       report: (error, remote) => options.onError?.(error instanceof Error ? error : new Error(String(error)), remote),
@@ -163,7 +164,7 @@ export class RpcServer {
   }
 
   private handle(request: Request): ReturnType<Handler> {
-    const { isProxy = false } = this.options
+    const { isProxy } = this.host
     if (request.diagonal && !isProxy)
       throw new RpcError(ErrorCode.unknownFunction, 'This server is no proxy, and takes no diagonal requests.')
     const isOurs = !request.tl2 && !request.diagonal && !(isProxy && request.actorId !== 0n)

@@ -1,4 +1,4 @@
-import type { Clock } from '../../../runtime/clock.js'
+import type { Cancel, Clock } from '../../../runtime/clock.js'
 import { MAX_MESSAGE_BYTES, type Connection, type Receiver } from '../connection.js'
 import { hex32, VkRpcError } from '../errors.js'
 import type { MemoryBudget } from '../memory-budget.js'
@@ -19,11 +19,14 @@ export const REQUEST_OVERHEAD_BYTES = 2048
 /** A long poll ends early, so that its empty reply beats the client's timer. */
 const LONG_POLL_SHARE = 7 / 8
 const MAX_ERROR_CHARS = 4096
+/** A proxy cannot tell a long poll from other requests. It takes for one what outlasts its client's goodbye by this. */
+const PROXY_GRACE_MS = 5000
 
 export interface SessionHost {
   readonly clock: Clock
   readonly budget: MemoryBudget
   readonly maxTimeoutMs: number
+  readonly isProxy: boolean
   readonly handler: Handler
   readonly counts: { requests: number; errors: number; timeouts: number; cancelled: number }
   report(error: unknown, remote: string): void
@@ -35,6 +38,7 @@ export class Session implements Receiver {
   private readonly running = new Map<bigint, OpenRequest>()
   private isEnding = false
   private closedBy?: VkRpcError
+  private cancelGrace?: Cancel
 
   constructor(
     readonly connection: Connection,
@@ -47,8 +51,7 @@ export class Session implements Receiver {
   }
 
   message(type: number, body: Buffer): void {
-    // Over UDP a request may come after it, and Go serves those, so we do too.
-    if (type === MessageType.clientWantsFin) return this.connection.network === 'udp' ? this.endLongPolls() : this.end()
+    if (type === MessageType.clientWantsFin) return this.seeOff()
     if (type !== MessageType.request && type !== MessageType.cancel) return
     if (body.length < QUERY_ID_BYTES)
       return void this.connection.close(new VkRpcError('VKRPC_PROTOCOL', 'A message is too short to hold a query id.'))
@@ -58,6 +61,7 @@ export class Session implements Receiver {
 
   closed(reason: VkRpcError): void {
     this.closedBy = reason
+    this.cancelGrace?.()
     for (const request of this.running.values()) this.abandon(request, reason)
     this.host.closed(this, reason)
   }
@@ -76,6 +80,14 @@ export class Session implements Receiver {
     if (this.isEnding) throw shuttingDown()
     request.isLongPoll = true
     if (request.waitingSince !== undefined) this.setTimer(request, this.host.clock.now() - request.waitingSince)
+  }
+
+  private seeOff(): void {
+    if (this.host.isProxy && !this.isEnding)
+      this.cancelGrace ??= this.host.clock.after(PROXY_GRACE_MS, () => this.endLongPolls(() => true))
+    // Over UDP a request may come later, and Go serves those, so we do too.
+    if (this.connection.network === 'udp') this.endLongPolls()
+    else this.end()
   }
 
   private start(message: Buffer): void {
@@ -132,9 +144,9 @@ export class Session implements Receiver {
     )
   }
 
-  private endLongPolls(): void {
+  private endLongPolls(isOne = ({ isLongPoll }: OpenRequest) => isLongPoll): void {
     for (const request of this.running.values())
-      if (request.isLongPoll) this.cutShort(request, 'The long poll was ended by a shutdown.')
+      if (isOne(request)) this.cutShort(request, 'The long poll was ended by a shutdown.')
   }
 
   /** Answers in place of a handler that is still running. */
