@@ -1,4 +1,6 @@
 import assert from 'node:assert/strict'
+import { setFlagsFromString } from 'node:v8'
+import { runInNewContext } from 'node:vm'
 import { AdjustableClock } from '../../support/adjustable-clock.js'
 import { eventually } from '../../support/waiting.js'
 import { bytes, clientOf, failureOf, PING, RawPeer, startHoldingServer, startServer, Type } from './peers.js'
@@ -7,6 +9,14 @@ const KIB = 1024
 const MIB = 1024 * KIB
 
 const isFull = ({ memory }) => eventually(() => !memory.admit(0), 'a message waits for room')
+
+function liveBufferBytes() {
+  setFlagsFromString('--expose-gc')
+  const collect = runInNewContext('gc')
+  // The second waits for what the first frees in the background.
+  for (let round = 0; round < 2; round++) collect()
+  return process.memoryUsage().arrayBuffers
+}
 
 describe("a VK RPC server's memory", () => {
   it('stays within the budget whatever peers announce, and is all given back', async () => {
@@ -21,6 +31,21 @@ describe("a VK RPC server's memory", () => {
     await call
     await eventually(() => server.memory.used === 0 && server.connections.length === 1)
     assert.ok(server.memory.peak <= 32 * MIB)
+  })
+
+  it('keeps no half-read message of a client that has gone, though its handler runs on', async () => {
+    const server = await startHoldingServer({ memoryBytes: 64 * MIB })
+    const before = liveBufferBytes()
+    for (let count = 1; count <= 6; count++) {
+      const peer = await RawPeer.greeted(server)
+      peer.send(Type.request, 1n, PING)
+      peer.write(bytes(15 * MIB + 16, 1, Type.request))
+      await eventually(() => server.memory.used > 15 * MIB)
+      peer.socket.destroy()
+      await eventually(() => server.connections.length === 0)
+    }
+    assert.equal(server.held.length, 6)
+    assert.ok(liveBufferBytes() - before < 15 * MIB)
   })
 
   it('serves many times its budget, a few requests at a time', async () => {

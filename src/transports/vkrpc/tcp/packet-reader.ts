@@ -90,6 +90,12 @@ export class PacketReader {
     return { type: bytes.readUInt32LE(8), body: bytes.subarray(HEADER_BYTES, end) }
   }
 
+  /** Lets go of all that is unread. */
+  discard(): void {
+    this.gathered = undefined
+    this.advance(this.input.length)
+  }
+
   private skipFillers(): void {
     while (this.input.length - this.at >= 4 && this.input.readUInt32LE(this.at) === FILLER_WORD) {
       if (++this.fillers > MAX_FILLER_WORDS)

@@ -176,9 +176,11 @@ export class StreamConnection implements Connection {
   }
 
   private readonly finish = (reason: VkRpcError): void => {
-    const { socket, closed } = this.wire
+    const { socket, closed, reader } = this.wire
     this.keepAlive.stop()
     this.stopWaiting?.()
+    // A handler that runs on keeps this connection, and would keep a half-read message with it.
+    reader.discard()
     this.releaseReserved()
     this.flush()
     // Reading on, and dropping what comes, keeps the system from resetting the connection before the peer has read.
