@@ -1,5 +1,10 @@
 import type { Cancel } from '../../runtime/clock.js'
 
+/** What a message may keep alive besides itself: its packet's header, checksum and padding. */
+const SLACK_BYTES = 64
+/** Node's pool is quick, but a buffer from it keeps 8 KiB alive. It serves only while little is held. */
+const MAX_POOLED_BYTES = 256 * 1024
+
 interface Waiter {
   bytes: number
   admitted: () => void
@@ -55,6 +60,19 @@ export class MemoryBudget {
   release(bytes: number): void {
     this.held -= bytes
     this.wakeSoon()
+  }
+
+  /** A view keeps the whole chunk that it came in alive, which the budget cannot see. A copy does not. */
+  detach(message: Buffer): Buffer {
+    if (message.buffer.byteLength <= message.length + SLACK_BYTES) return message
+    const copy = this.allocate(message.length)
+    copy.set(message)
+    return copy
+  }
+
+  /** Uninitialised memory for something that will be counted by its length. */
+  allocate(bytes: number): Buffer {
+    return this.held < MAX_POOLED_BYTES ? Buffer.allocUnsafe(bytes) : Buffer.allocUnsafeSlow(bytes)
   }
 
   private admits(bytes: number): boolean {

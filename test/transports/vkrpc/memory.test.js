@@ -48,6 +48,24 @@ describe("a VK RPC server's memory", () => {
     assert.ok(liveBufferBytes() - before < 15 * MIB)
   })
 
+  it('counts all that a running request keeps alive: the memory around its bytes, and its decoded extra', async () => {
+    const server = await startHoldingServer({ memoryBytes: 8 * MIB })
+    const client = clientOf(server)
+    await client.connect()
+    const call = (body, options) => void failureOf(client.call(body, options))
+    call(Buffer.alloc(300 * KIB, 1))
+    await server.holding(1)
+    for (const size of [4, 3000, 40 * KIB, 20 * KIB]) call(Buffer.alloc(size, 1))
+    for (const { body } of await server.holding(5)) assert.ok(body.buffer.byteLength < body.length + KIB)
+
+    const { used } = server.memory
+    call(PING, { extra: { executionContext: 'x'.repeat(100 * KIB) } })
+    await server.holding(6)
+    assert.ok(server.memory.used - used > 200 * KIB)
+    await assert.rejects(client.call(PING, { extra: { executionContext: 'x'.repeat(MIB) } }), { code: -3009 })
+    assert.ok(server.held.length === 6 && server.memory.peak <= 8 * MIB)
+  })
+
   it('serves many times its budget, a few requests at a time', async () => {
     const handler = ({ body }) => new Promise((resolve) => setImmediate(resolve, body))
     const server = await startServer({ memoryBytes: MIB, handler })

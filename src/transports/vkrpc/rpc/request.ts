@@ -15,6 +15,8 @@ export interface Request {
   readonly diagonal: Diagonal | undefined
   /** The client's time-out, or the server's limit if that is shorter. */
   readonly timeoutMs: number
+  /** What it takes of the server's memory budget while it runs. */
+  readonly memoryBytes: number
   /** Its `key` says who is calling. */
   readonly connection: Connection
   /** Aborts when an answer is no longer wanted: on a time-out, a cancellation or the end of the connection. */
@@ -56,6 +58,7 @@ export class OpenRequest implements Request {
     readonly body: Buffer,
     readonly headers: RequestHeaders,
     readonly timeoutMs: number,
+    readonly memoryBytes: number,
     private readonly session: { connection: Connection; startLongPoll(request: OpenRequest): void },
   ) {
     this.actorId = headers.actorId ?? 0n

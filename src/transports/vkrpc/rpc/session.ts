@@ -16,6 +16,9 @@ import { ErrorCode, RpcError } from './rpc-error.js'
 
 /** What a running request costs besides its bytes. It is also the room for a small reply, which so always fits. */
 export const REQUEST_OVERHEAD_BYTES = 2048
+/** Decoded, headers take up to this many times their bytes. Those of a usual size are within the overhead. */
+const DECODED_GROWTH = 8
+const USUAL_HEADER_BYTES = 128
 /** A long poll ends early, so that its empty reply beats the client's timer. */
 const LONG_POLL_SHARE = 7 / 8
 const MAX_ERROR_CHARS = 4096
@@ -97,17 +100,18 @@ export class Session implements Receiver {
     if (!request) return
     try {
       if (this.isEnding && this.connection.network === 'udp') throw shuttingDown()
+      if (request.memoryBytes > message.length + REQUEST_OVERHEAD_BYTES && !host.budget.fits(request.memoryBytes))
+        throw new RpcError(ErrorCode.outOfMemory, "The server has no room for the request's extra.")
       const result = host.handler(request)
       if (result === undefined || !('then' in Object(result))) return this.succeed(request, result)
-      this.waitFor(request, result as PromiseLike<unknown>, message.length)
+      this.waitFor(request, result as PromiseLike<unknown>)
     } catch (error) {
       this.fail(request, error)
     }
   }
 
   private read(message: Buffer): OpenRequest | undefined {
-    // A view would keep a whole chunk of the stream alive for as long as the request runs.
-    const reader = new TlReader(message.length * 2 < message.buffer.byteLength ? Buffer.from(message) : message)
+    const reader = new TlReader(this.host.budget.detach(message))
     const queryId = reader.long()
     const headers: RequestHeaders = {}
     try {
@@ -120,11 +124,13 @@ export class Session implements Receiver {
       return this.refuse(queryId, headers, { code: ErrorCode.wrongQueryId, message: 'That query id is in use.' })
     const asked = headers.extra?.customTimeoutMs ?? 0
     const timeoutMs = Math.min(asked > 0 ? asked : Infinity, this.host.maxTimeoutMs)
-    return new OpenRequest(queryId, reader.rest(), headers, timeoutMs, this)
+    const decodedBytes = DECODED_GROWTH * Math.max(0, message.length - reader.remaining - USUAL_HEADER_BYTES)
+    const memoryBytes = message.length + decodedBytes + REQUEST_OVERHEAD_BYTES
+    return new OpenRequest(queryId, reader.rest(), headers, timeoutMs, memoryBytes, this)
   }
 
-  private waitFor(request: OpenRequest, result: PromiseLike<unknown>, bytes: number): void {
-    this.host.budget.take((request.heldBytes = bytes + REQUEST_OVERHEAD_BYTES))
+  private waitFor(request: OpenRequest, result: PromiseLike<unknown>): void {
+    this.host.budget.take((request.heldBytes = request.memoryBytes))
     this.running.set(request.queryId, request)
     request.waitingSince = this.host.clock.now()
     this.setTimer(request, 0)

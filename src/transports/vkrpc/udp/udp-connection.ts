@@ -20,8 +20,6 @@ const LAST_GAP_DELAY_MS = 1000
 /** A connection that is closing waits this long for its last acks, and again while a large message is getting through. */
 const LINGER_MS = 2000
 const MAX_LINGERS = 5
-/** A buffer from Node's pool keeps its neighbours alive, which the budget cannot see. A backlog does without. */
-const MAX_POOLED_BYTES = 64 * 1024
 
 /** These must not overtake the calls that they speak of. */
 const NOTIFICATIONS = new Set<number>([MessageType.cancel, MessageType.serverWantsFin, MessageType.clientWantsFin])
@@ -106,7 +104,7 @@ export class UdpConnection implements Connection {
     if (this.state !== 'open') return
     const { heldBytes } = this.outbound
     const length = parts.reduce((sum, part) => sum + part.length, TYPE_BYTES)
-    const message = heldBytes < MAX_POOLED_BYTES ? Buffer.allocUnsafe(length) : Buffer.allocUnsafeSlow(length)
+    const message = this.context.budget.allocate(length)
     let at = message.writeUInt32LE(type)
     for (const part of parts) at += part.copy(message, at)
     if (unreliable && message.length <= MAX_PART_BYTES) return this.transmit({ unreliable: message })
