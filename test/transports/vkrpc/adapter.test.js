@@ -42,7 +42,8 @@ describe('a node that calls a VK RPC service', () => {
       assert.deepEqual(await node.call(name, '0x12345678', { base64: 'cGluZw==' }), { base64: PING.toString('base64') })
       assert.equal(await node.call(name, 'engine.version'), name)
       assert.deepEqual(await node.call(name, 'engine.stat', ['version']), { version: name })
-      for (const method of ['engine.pid', 'agent.ping']) assert.equal((await node.call(name, method)).pid, process.pid & 0xffff)
+      for (const method of ['engine.pid', 'agent.ping'])
+        assert.equal((await node.call(name, method)).pid, process.pid & 0xffff)
     }
     for (const params of [{ hex: 'xyz' }, { hex: '0102' }, { base64: 'a' }, { text: 'abcd' }, undefined])
       await refusal(node.call('tcp', 'vkrpc.raw', params), 'ERR_INVALID_PARAMS')
@@ -146,6 +147,15 @@ describe('a node that listens for VK RPC', () => {
     controller.abort()
     await eventually(() => signals[0].aborted)
     await assert.rejects(clientOf(node, { maxVersion: 1 }).call(PING), { code: 'VKRPC_REFUSED' })
+  })
+
+  it("counts a contact's headers against its share of the memory", async () => {
+    const node = await listeningNode()
+    await add(node, 'greedy', NOWHERE, KEY)
+    await node.handle('wait', () => new Promise(() => {}), { allow: ['greedy'] })
+    const [client, extra] = [clientOf(node), { executionContext: 'x'.repeat(2 ** 20) }]
+    const failures = [1, 2].map(() => failureOf(client.call(json({ method: 'wait' }), { extra })))
+    assert.equal((await Promise.race(failures)).code, -3029)
   })
 
   it('counts a shared key as any of its contacts, and cuts it off with the last', async () => {

@@ -22,7 +22,7 @@ export class NativeService {
   async answer(request: Request): Promise<Buffer> {
     try {
       const holders = await this.holdersOf(request)
-      return await this.counted(holders[0], request.body.length, () => this.run(request, holders))
+      return await this.counted(holders[0], request.memoryBytes, () => this.run(request, holders))
     } catch (error) {
       throw toRpcError(error)
     }
