@@ -1,7 +1,9 @@
 import assert from 'node:assert/strict'
+import { join } from 'node:path'
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import { AdjustableClock } from '../../support/adjustable-clock.js'
+import { temporaryFolder } from '../../support/cleanup.js'
 import { eventually } from '../../support/waiting.js'
 import { bytes, clientOf, failureOf, PING, RawPeer, startHoldingServer, startServer, Type } from './peers.js'
 
@@ -111,6 +113,23 @@ describe("a VK RPC server's memory", () => {
     assert.match(server.errors[0].message, /stopped reading/)
     assert.ok(server.stat().requests_total < 100 && server.memory.peak < 4 * MIB)
     await eventually(() => server.memory.used === 0)
+  })
+
+  it('holds small replies that a client does not take in about the bytes that it counts', async () => {
+    const path = join(temporaryFolder(), 'server')
+    const server = await startServer({ at: `vkrpc+unix://${path}` })
+    const peer = await RawPeer.greeted({ path })
+    peer.socket.pause()
+    // More than a Unix socket holds, so that all after it must wait.
+    peer.send(Type.request, 1n, Buffer.alloc(800 * KIB, 1))
+    await eventually(() => server.stat().requests_total === '1')
+    const [connection] = server.connections
+    const before = liveBufferBytes()
+    for (let count = 0; count < 2000; count++) {
+      connection.send(Type.result, [bytes(1n, PING)])
+      await new Promise((resolve) => process.nextTick(resolve))
+    }
+    assert.ok(connection.unsentBytes > 800 * KIB && liveBufferBytes() - before < 500 * KIB)
   })
 
   it('gives -3009 for a reply that does not fit, and closes on a request that never could', async () => {

@@ -88,8 +88,8 @@ export class RawPeer {
     defer(() => socket.destroy())
   }
 
-  static async connect({ port }) {
-    const peer = new RawPeer(connect(port, '127.0.0.1'))
+  static async connect({ port, path }) {
+    const peer = new RawPeer(connect({ port, path, host: '127.0.0.1' }))
     await once(peer.socket, 'connect')
     return peer
   }

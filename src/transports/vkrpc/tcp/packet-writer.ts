@@ -13,6 +13,8 @@ import {
 
 const NOTHING: Buffer = Buffer.alloc(0)
 const FIRST_BATCH_BYTES = 1024
+/** A batch leaves at the end of the tick, or at this size, so that the peer can start on it while we fill the next. */
+export const BATCH_BYTES = 8 * 1024
 
 /** Gathers packets into a batch, which then costs one call of the cipher and one write. */
 export class PacketWriter {
@@ -58,7 +60,8 @@ export class PacketWriter {
 
   private room(bytes: number): Buffer {
     if (this.used + bytes > this.batch.length) {
-      const larger = Buffer.allocUnsafe(Math.max(this.used + bytes, 2 * this.batch.length, FIRST_BATCH_BYTES))
+      const doubled = Math.min(Math.max(2 * this.batch.length, FIRST_BATCH_BYTES), BATCH_BYTES)
+      const larger = Buffer.allocUnsafe(Math.max(this.used + bytes, doubled))
       this.batch.copy(larger, 0, 0, this.used)
       this.batch = larger
     }

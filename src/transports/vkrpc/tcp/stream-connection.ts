@@ -4,12 +4,10 @@ import { invalidArgument, VkRpcError } from '../errors.js'
 import type { SharedKey } from '../key.js'
 import type { Agreement } from './handshake.js'
 import { KeepAlive } from './keep-alive.js'
-import { lengthOf } from './packet-writer.js'
+import { BATCH_BYTES, lengthOf } from './packet-writer.js'
 import { PacketType, type Packet } from './packet.js'
 import type { Wire } from './wire.js'
 
-/** A batch leaves at the end of the tick, or at this size, so that the peer can start on it while we fill the next. */
-const BATCH_BYTES = 8 * 1024
 /** A server reads no more requests from a client that leaves this much of its replies unread. */
 const MAX_BACKLOG_BYTES = 1024 * 1024
 /** Pings and cancellations need no room in the budget: a cancellation is what makes room. */
@@ -93,7 +91,12 @@ export class StreamConnection implements Connection {
 
   private readonly flushWhenDue = (): void => {
     this.isFlushDue = false
-    this.flush()
+    this.flushUnlessBlocked()
+  }
+
+  /** Behind a write that waits, a batch goes on filling: many small ones would each cost far more than their bytes. */
+  private flushUnlessBlocked(): void {
+    if (this.wire.socket.writableLength === 0) this.flush()
   }
 
   private flush(): void {
@@ -107,6 +110,7 @@ export class StreamConnection implements Connection {
     this.unsentBytes -= bytes
     this.parts.budget.release(bytes)
     this.keepAlive.noteWritten()
+    if (!this.isFlushDue) this.flushUnlessBlocked()
     if (this.heldFor === 'backlog' && !this.isBackedUp) this.resume()
   }
 
