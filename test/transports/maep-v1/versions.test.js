@@ -68,6 +68,8 @@ describe('a MAEP v1 contact that moves up', () => {
   it('by a v2 hello keeps its mail until it begins a session, and cannot go back', async () => {
     const { node, agent } = await nodeAndAgent()
     agent.knowsNode = false
+    // The node may dial it before its own link is open, and must not find v2 missing.
+    await agent.network.handle(HELLO, (stream, connection) => connection.abort(new Error('busy')))
     const sent = await node.send('morph', 'waiting')
     await eventually(async () => (await node.receipt(sent.msg_id)).attempts.length > 0)
     await agent.hello()
