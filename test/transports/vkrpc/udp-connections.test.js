@@ -180,6 +180,27 @@ describe('VK RPC over UDP: keys and strangers', () => {
     assert.deepEqual([server.texts, server.counters.dropped], [['hello'], { 'unknown-key': 2 }])
   })
 
+  it("lets no other key end a client's connection, lock its address or have its first datagram run again", async () => {
+    const network = new Network()
+    const server = network.server({ keys: [KEY, twin] })
+    const forge = (utime) => network.rawPeer({ port: 5000, key: twin, utime })
+    const forged = [LATER, 2 ** 32 - 1].map((utime) => forge(utime).seal({ parts: [part(0, 0, 'forged')] }))
+    const peer = network.rawPeer({ port: 5000 })
+    network.drops = ({ from }) => from === server.address
+    const play = async (...datagrams) => {
+      for (const bytes of datagrams) peer.sendBytes(bytes)
+      await network.time.pass(5)
+    }
+    await play(peer.seal(hello), forged[0])
+    assert.deepEqual([server.texts, server.reasons], [['hello'], []])
+
+    await network.time.finish(server.connections[0].close())
+    await play(forged[1])
+    await network.time.finish(server.connections[1].close())
+    await play(peer.seal(hello), peer.seal({ parts: [part(0, 0, 'back')] }, { generation: 1 }))
+    assert.deepEqual(server.texts, ['hello', 'forged', 'back'])
+  })
+
   it('drops and counts bad datagrams, and the connection goes on', async () => {
     const { network, server, client, time } = await talking()
     const peer = network.rawPeer()

@@ -10,8 +10,9 @@ import { startTimeOf, type Pids } from './identity.js'
 import { Session } from './session.js'
 import { UdpConnection } from './udp-connection.js'
 
-/** Clients with no connection that are remembered, so that late copies of their datagrams open none. */
-const MAX_FORMER_CLIENTS = 8192
+/** Clients with no connection are remembered, so that late copies of their datagrams open none. */
+const MAX_FORMER_ADDRESSES = 8192
+const MAX_KEYS_AT_ADDRESS = 4
 /** A refused client repeats its datagram, and anyone can forge one, so few refusals are reported. All are counted. */
 const REFUSALS_REPORTED = { burst: 1, refillMs: 10_000 }
 
@@ -25,8 +26,8 @@ interface Client {
 /** The side that accepts connections: one for each address, which a newer pid or generation replaces. */
 export class ServerEnd extends Endpoint {
   private readonly connected = new Map<number, Client>()
-  /** Oldest first. Each holds the generation in which its next connection will be. */
-  private readonly former = new Map<number, Client>()
+  /** Oldest first, and at each address one for a key. Each holds the generation in which its next connection will be. */
+  private readonly former = new Map<number, Client[]>()
   private readonly refusals: RateLimit
   private isAccepting = true
 
@@ -61,12 +62,14 @@ export class ServerEnd extends Endpoint {
 
   protected takeByPids(opened: Opened, { sender, generation }: Pids): void {
     const { from, key, control } = opened
-    const known = this.clientAt(from)
+    // Anyone can forge an address, so what is said under one key changes nothing for the holder of another.
+    const live = this.connected.get(from)
+    if (live && !isSameKey(key, live.session.key)) throw new BadDatagram('unknown-key')
+    const known = live ?? this.former.get(from)?.find(({ session }) => isSameKey(key, session.key))
     if (known) {
       const { pids } = known.session
       const isSamePid = sender.equals(pids.receiver)
       if (startTimeOf(sender) < startTimeOf(pids.receiver)) throw new BadDatagram('old-pid')
-      if (isSamePid && !isSameKey(key, known.session.key)) throw new BadDatagram('unknown-key')
       if (isSamePid && generation === pids.generation) return this.take(known, opened)
       if (isSamePid && generation < pids.generation) {
         if (!isNotice(control)) this.announceGeneration(known, from)
@@ -97,7 +100,7 @@ export class ServerEnd extends Endpoint {
   }
 
   private clientAt(address: number): Client | undefined {
-    return this.connected.get(address) ?? this.former.get(address)
+    return this.connected.get(address) ?? this.former.get(address)?.at(-1)
   }
 
   private take(client: Client, { from, packet, control }: Opened): void {
@@ -133,7 +136,6 @@ export class ServerEnd extends Endpoint {
     })
     client.connection = connection
     connections.add(connection)
-    this.former.delete(from)
     this.connected.set(from, client)
     connection.start(context.attach)
   }
@@ -151,8 +153,11 @@ export class ServerEnd extends Endpoint {
   }
 
   private remember(address: number, client: Client): void {
-    this.former.delete(address)
-    if (this.former.set(address, client).size > MAX_FORMER_CLIENTS) this.former.delete(this.former.keys().next().value!)
+    const { former } = this
+    const others = former.get(address)?.filter(({ session }) => !isSameKey(session.key, client.session.key)) ?? []
+    former.delete(address)
+    former.set(address, [...others, client].slice(-MAX_KEYS_AT_ADDRESS))
+    if (former.size > MAX_FORMER_ADDRESSES) former.delete(former.keys().next().value!)
   }
 
   private report(from: number, code: VkRpcErrorCode, text: string): void {
