@@ -1,3 +1,4 @@
+import { timingSafeEqual } from 'node:crypto'
 import { invalidArgument, VkRpcError } from './errors.js'
 
 export const MIN_KEY_BYTES = 32
@@ -31,6 +32,10 @@ export class SharedKey {
 
   static from(key: KeyInput): SharedKey {
     return key instanceof SharedKey ? key : new SharedKey(key)
+  }
+
+  equals(other: SharedKey): boolean {
+    return this.#secret.length === other.#secret.length && timingSafeEqual(this.#secret, other.#secret)
   }
 
   /** For deriving a connection's keys. */

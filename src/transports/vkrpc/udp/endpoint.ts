@@ -152,7 +152,7 @@ export abstract class Endpoint {
     if (isToAnyone) {
       if (control?.kind !== 'obsoleteHash') throw new BadDatagram('wrong-address')
       const session = this.sessionAt(from)
-      if (session?.hash.equals(control.hash) && isSameKey(session.key, key)) this.forgottenBy(from)
+      if (session?.hash.equals(control.hash) && session.key.equals(key)) this.forgottenBy(from)
     } else if (isPartial(receiver) || receiver.equals(pid)) {
       this.takeByPids(datagram, { ...pids, sender: Buffer.from(sender) })
     } else {
@@ -185,8 +185,6 @@ export abstract class Endpoint {
     this.port.counters.drop(error.reason)
   }
 }
-
-export const isSameKey = (a: SharedKey, b: SharedKey): boolean => a === b || a.reveal().equals(b.reveal())
 
 function opened(from: number, key: SharedKey, packet: Packet): Opened {
   return { from, key, packet, control: packet.unreliable && readControl(packet.unreliable) }

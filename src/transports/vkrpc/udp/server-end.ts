@@ -5,7 +5,7 @@ import type { SharedKey } from '../key.js'
 import { addressText } from './addresses.js'
 import { writeControl, type Control } from './control.js'
 import { BadDatagram } from './drops.js'
-import { Endpoint, isNotice, isSameKey, type Opened, type Port } from './endpoint.js'
+import { Endpoint, isNotice, type Opened, type Port } from './endpoint.js'
 import { startTimeOf, type Pids } from './identity.js'
 import { Session } from './session.js'
 import { UdpConnection } from './udp-connection.js'
@@ -64,8 +64,8 @@ export class ServerEnd extends Endpoint {
     const { from, key, control } = opened
     // Anyone can forge an address, so what is said under one key changes nothing for the holder of another.
     const live = this.connected.get(from)
-    if (live && !isSameKey(key, live.session.key)) throw new BadDatagram('unknown-key')
-    const known = live ?? this.former.get(from)?.find(({ session }) => isSameKey(key, session.key))
+    if (live && !key.equals(live.session.key)) throw new BadDatagram('unknown-key')
+    const known = live ?? this.former.get(from)?.find(({ session }) => key.equals(session.key))
     if (known) {
       const { pids } = known.session
       const isSamePid = sender.equals(pids.receiver)
@@ -118,7 +118,7 @@ export class ServerEnd extends Endpoint {
     const { session } = client
     if (!this.isAccepting) throw new BadDatagram('not-accepting')
     // A remembered client may come back by its hash, with a key that has since been withdrawn.
-    const key = context.keys().find((each) => isSameKey(each, session.key))
+    const key = context.keys().find((each) => each.equals(session.key))
     if (!key) throw new BadDatagram('unknown-key')
     if (connections.size >= context.maxConnections) {
       this.report(from, 'VKRPC_OVERLOADED', `The server has its ${context.maxConnections} connections already.`)
@@ -154,7 +154,7 @@ export class ServerEnd extends Endpoint {
 
   private remember(address: number, client: Client): void {
     const { former } = this
-    const others = former.get(address)?.filter(({ session }) => !isSameKey(session.key, client.session.key)) ?? []
+    const others = former.get(address)?.filter(({ session }) => !session.key.equals(client.session.key)) ?? []
     former.delete(address)
     former.set(address, [...others, client].slice(-MAX_KEYS_AT_ADDRESS))
     if (former.size > MAX_FORMER_ADDRESSES) former.delete(former.keys().next().value!)
