@@ -30,6 +30,8 @@ export interface Connection {
 export interface Receiver {
   /** A lower limit than the transport's own, for a peer that is trusted with less. */
   readonly maxMessageBytes?: number
+  /** True while the peer has proved only a key that is public. UDP then sends it little, and keeps little room for it. */
+  readonly isStranger?: boolean
   /** The body is the receiver's to keep. The transport has released its room in the budget just before. */
   message(type: number, body: Buffer): void
   /** Called once, whoever closed it, and no message follows. */

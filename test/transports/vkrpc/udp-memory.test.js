@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { Network, part, say, TYPE } from './udp-network.js'
+import { echo, Network, part, say, TYPE } from './udp-network.js'
 
 const firstOf = (length, number = 0, offset = 0) =>
   part(number, offset, 'x', { nextParts: Math.ceil(length / 1000), nextLength: length - 5 })
@@ -44,6 +44,25 @@ describe('VK RPC over UDP: memory', () => {
     assert.deepEqual(server.reasons, ['VKRPC_PEER_SILENT', 'VKRPC_PEER_SILENT'])
     await network.time.pass(21_000)
     assert.deepEqual([server.reasons.length, server.budget.used], [20, 0])
+  })
+
+  it('leaves room for others when strangers claim long gaps', async () => {
+    const network = new Network()
+    const server = network.server({ memoryBytes: 16_000_000, maxMessageBytes: 32_000, isStranger: true })
+    for (let count = 0; count < 8; count++) network.rawPeer().send({ parts: [part(999, 999_995, 'x')] })
+    await network.time.pass(5)
+    say(network.client().connection, 'x'.repeat(20_000))
+    await network.time.pass(5)
+    assert.deepEqual([server.texts.at(-1).length, server.budget.used], [20_000, 0])
+  })
+
+  it('sends little to a stranger that says one thing and no more, as a forged address does', async () => {
+    const network = new Network()
+    const [server, peer] = [network.server({ isStranger: true, onMessage: echo }), network.rawPeer()]
+    peer.send({ parts: [part(1, 5, 'x')] })
+    await network.time.pass(30_000)
+    assert.deepEqual(server.reasons, ['VKRPC_PEER_SILENT'])
+    assert.ok(peer.heard.length <= 6, `${peer.heard.length} datagrams`)
   })
 
   it('ends a connection whose peer talks but takes no replies', async () => {

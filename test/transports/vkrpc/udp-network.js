@@ -32,7 +32,15 @@ export class Recorder {
   reasons = []
   refusals = []
 
-  constructor({ clock, keys = [KEY], memoryBytes = 2 ** 27, maxMessageBytes, maxConnections = 100, onMessage }) {
+  constructor({
+    clock,
+    keys = [KEY],
+    memoryBytes = 2 ** 27,
+    maxMessageBytes,
+    maxConnections = 100,
+    onMessage,
+    isStranger,
+  }) {
     this.budget = new MemoryBudget(memoryBytes)
     this.context = {
       clock,
@@ -45,6 +53,7 @@ export class Recorder {
       attach: (connection) => {
         this.connections.push(connection)
         return {
+          isStranger,
           message: (type, body) => {
             this.messages.push({ type, body })
             onMessage?.(connection, type, body)

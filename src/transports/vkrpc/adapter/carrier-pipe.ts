@@ -34,7 +34,7 @@ export class CarrierPipe implements Pipe, Receiver {
   private readonly waiting = new Map<number, Buffer>()
   private waitingBytes = 0
   /** Neither side sends its hello to a peer that has not proved its identity, and a refused peer is cut off. */
-  private hasSentHello = false
+  isStranger = true
   private isSinkBusy = false
 
   constructor(
@@ -46,7 +46,7 @@ export class CarrierPipe implements Pipe, Receiver {
 
   send(packet: Uint8Array): void {
     if (this.connection.unsentBytes > MAX_UNSENT_BYTES) return this.fail('The peer has stopped taking packets.')
-    this.hasSentHello ||= packet[0] === PacketType.hello
+    this.isStranger &&= packet[0] !== PacketType.hello
     const number = Buffer.allocUnsafe(NUMBER_BYTES)
     number.writeUInt32LE(this.sent++ >>> 0)
     this.connection.send(CARRIER_MESSAGE, [number, Buffer.from(packet.buffer, packet.byteOffset, packet.length)])
@@ -63,7 +63,7 @@ export class CarrierPipe implements Pipe, Receiver {
     this.waiting.set(number, body.subarray(NUMBER_BYTES))
     this.waitingBytes += costOf(body.length - NUMBER_BYTES)
     this.handOver()
-    if (this.waitingBytes > (this.hasSentHello ? MAX_UNSENT_BYTES : MAX_WAITING_BEFORE_HELLO))
+    if (this.waitingBytes > (this.isStranger ? MAX_WAITING_BEFORE_HELLO : MAX_UNSENT_BYTES))
       this.fail('Too many carrier packets wait for their turn.')
   }
 

@@ -26,6 +26,7 @@ interface Assembly {
 
 export interface InboundOwner {
   maxMessageBytes(): number
+  isStranger(): boolean
   deliver(message: Buffer): void
   /** Whether a message of this type must wait for all that was sent before it. */
   keepsOrder(type: number): boolean
@@ -135,6 +136,10 @@ export class Inbound {
     const bytes = end - this.reservedUpTo
     if (bytes <= 0) return true
     if (this.stopWaiting) return false
+    const isFirstInLine = number - prevParts === this.receipts.next
+    // One datagram can claim a gap of megabytes.
+    if (!isFirstInLine && this.owner.isStranger() && this.reservedBytes + bytes > this.owner.maxMessageBytes())
+      return false
     const book = (): void => {
       this.reservedBytes += bytes
       this.reservedUpTo = end
@@ -144,7 +149,7 @@ export class Inbound {
       return true
     }
     // Only the first message in line queues for room. It then holds none, so those who wait cannot block each other.
-    if (number - prevParts === this.receipts.next) {
+    if (isFirstInLine) {
       if (bytes !== length) throw broken(`part ${number} with an offset that it cannot have`)
       this.stopWaiting = this.budget.admitLater(bytes, () => {
         this.stopWaiting = undefined

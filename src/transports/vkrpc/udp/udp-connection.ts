@@ -20,6 +20,8 @@ const LAST_GAP_DELAY_MS = 1000
 /** A connection that is closing waits this long for its last acks, and again while a large message is getting through. */
 const LINGER_MS = 2000
 const MAX_LINGERS = 5
+/** A stranger's address may be forged. This many datagrams for each of its own still get through a lossy path. */
+const ANSWERS_TO_STRANGER = 5
 
 /** These must not overtake the calls that they speak of. */
 const NOTIFICATIONS = new Set<number>([MessageType.cancel, MessageType.serverWantsFin, MessageType.clientWantsFin])
@@ -58,6 +60,8 @@ export class UdpConnection implements Connection {
   private readonly liveness = new Liveness()
   private readonly alarms: Record<'ack' | 'resend' | 'gap' | 'tick' | 'linger', Alarm>
   private gapDelayMs = FIRST_GAP_DELAY_MS
+  /** There is no limit until the peer has spoken, as then it was this side that chose the address. */
+  private answersLeft?: number
   private isFlushPlanned = false
   private isAckUrgent = false
   private lingered = { times: 0, pendingBytes: Infinity }
@@ -71,6 +75,7 @@ export class UdpConnection implements Connection {
     this.outbound = new Outbound(wire.counters)
     this.inbound = new Inbound(context.budget, wire.counters, {
       maxMessageBytes: () => Math.min(context.maxMessageBytes, this.receiver!.maxMessageBytes ?? Infinity),
+      isStranger: () => this.receiver!.isStranger ?? false,
       deliver: (message) => this.receiver!.message(message.readUInt32LE(), message.subarray(TYPE_BYTES)),
       keepsOrder: (type) => NOTIFICATIONS.has(type),
       admitted: () => this.askForGaps(),
@@ -128,6 +133,7 @@ export class UdpConnection implements Connection {
     const { inbound, outbound, context } = this
     const now = context.clock.now()
     this.liveness.heard()
+    this.answersLeft = ANSWERS_TO_STRANGER
     const { heldBytes } = outbound
     outbound.acknowledge(packet, now)
     if (outbound.heldBytes < heldBytes) context.budget.release(heldBytes - outbound.heldBytes)
@@ -195,7 +201,9 @@ export class UdpConnection implements Connection {
 
   private transmit(packet: Packet): void {
     this.isAckUrgent = false
-    this.wire.transmit(Object.assign(packet, this.inbound.receipts.takeAcks()))
+    Object.assign(packet, this.inbound.receipts.takeAcks())
+    if (this.receiver?.isStranger && this.answersLeft !== undefined && this.answersLeft-- <= 0) return
+    this.wire.transmit(packet)
   }
 
   private sendOwedAcks(): void {
