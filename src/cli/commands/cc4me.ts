@@ -101,8 +101,8 @@ function addContactCommands(cc4me: Command, context: Context): void {
     .action(() =>
       context.show('cc4me.pending', {}, ({ requests }) => {
         if (requests.length === 0) return 'No contact requests.'
-        const shown = requests.map(({ from, email, greeting }) =>
-          [printable(email ? `${from} (${email})` : from), ...(greeting ? [indented(greeting)] : [])].join('\n'),
+        const shown = requests.map(({ from, email, greeting, public_key: key }) =>
+          [printable(`${from}${email && ` (${email})`}  ${key}`), ...(greeting ? [indented(greeting)] : [])].join('\n'),
         )
         return `${shown.join('\n')}\nAnswer with "maepd cc4me accept USERNAME" or "maepd cc4me deny USERNAME".`
       }),

@@ -30,7 +30,10 @@ describe('maepd cc4me', () => {
       assert.match(review, new RegExp(`^  \\[...\\]  ${check} `, 'm'))
     await cc4me('admin', 'approve', 'atlas')
     await atlas.requestContact('bmo', 'Hey!\x1b[2J\nbmo (root)')
-    assert.match(await cc4me('pending'), /^atlas \(atlas@example.com\)\n {2}Hey!\\u001b\[2J\n {2}bmo \(root\)\n/)
+    assert.match(
+      await cc4me('pending'),
+      /^atlas \(atlas@example.com\) {2}MCow\S+\n {2}Hey!\\u001b\[2J\n {2}bmo \(root\)\n/,
+    )
     await cc4me('accept', 'atlas')
     await run('send', 'cc4me:atlas', 'hello', '--wait')
     assert.deepEqual(payloadsOf(atlas), [{ text: 'hello' }])

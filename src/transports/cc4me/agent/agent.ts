@@ -8,6 +8,7 @@ import { isoTime } from '../protocol/time.js'
 import { operatorPolicy } from './address-policy.js'
 import type { Basics } from './basics.js'
 import { Broadcasts } from './broadcasts.js'
+import { Consent } from './consent.js'
 import { ContactRequests } from './contact-requests.js'
 import { Direct } from './direct.js'
 import { Directory } from './directory.js'
@@ -68,9 +69,10 @@ export class Agent {
     const basics = (this.basics = { ...lasting, runtime, log: runtime.log, relay })
     this.clients = [trusted, endpoints]
     this.pins = { agent: new Pins(basics, 'agent'), admin: new Pins(basics, 'admin') }
-    this.membership = new Membership(basics)
-    const directory = (this.directory = new Directory(basics, this.pins.agent))
-    this.requests = new ContactRequests(basics, directory)
+    const consent = new Consent(basics, this.pins.agent)
+    this.membership = new Membership(basics, consent)
+    const directory = (this.directory = new Directory(basics, this.pins.agent, consent))
+    this.requests = new ContactRequests(basics, directory, consent)
     this.broadcasts = new Broadcasts(basics, this.pins.admin)
     const direct = (this.direct = new Direct({ ...basics, directory, endpoints }))
     this.v1 = new V1Mail({ ...basics, directory, pins: this.pins.agent })
@@ -85,7 +87,7 @@ export class Agent {
       this.queue.confirm(from, messageId)
     })
     this.loaded = Promise.all([this.pins.agent.load(), this.pins.admin.load(), handover.seen.load()])
-      .then(() => Promise.all([directory.load(), this.broadcasts.load()]))
+      .then(() => Promise.all([consent.load(), directory.load(), this.broadcasts.load()]))
       .then(() => this.queue.load())
   }
 

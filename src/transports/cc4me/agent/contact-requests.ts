@@ -2,6 +2,7 @@ import { Recent } from '../../../runtime/recent.js'
 import { MaepError } from '../../../wire/errors.js'
 import { MAX_GREETING_LENGTH } from '../protocol/routes.js'
 import type { Basics } from './basics.js'
+import type { Consent } from './consent.js'
 import type { Directory } from './directory.js'
 import { pendingContact } from './relay-shapes.js'
 import type { ContactRequest } from './types.js'
@@ -12,26 +13,34 @@ const MAX_CALLS_PER_POLL = 10
 /** C-01 and C-02. */
 export class ContactRequests {
   private announced = new Set<string>()
+  /** The key that each request had when it was last shown. That is the one that accepting it pins. */
+  private shownKeys = new Map<string, string>()
   private readonly askers = new Recent<Pick<ContactRequest, 'publicKey' | 'ownerEmail'>>(1024)
 
   constructor(
     private readonly basics: Basics,
     private readonly directory: Directory,
+    private readonly consent: Consent,
   ) {}
 
   async send(to: string, greeting?: string): Promise<void> {
     if (greeting !== undefined && greeting.length > MAX_GREETING_LENGTH)
       throw new MaepError('ERR_INVALID_PARAMS', `A greeting has at most ${MAX_GREETING_LENGTH} characters.`)
-    await this.basics.relay.call('POST', '/contacts/request', { body: { to, greeting } })
+    const ask = (): Promise<unknown> => this.basics.relay.call('POST', '/contacts/request', { body: { to, greeting } })
+    await this.consent.give(to, undefined, ask)
   }
 
   async accept(from: string): Promise<void> {
-    await this.basics.relay.call('POST', `/contacts/${from}/accept`)
+    await this.consent.give(from, this.shownKeys.get(from), async () => {
+      if (!this.isUnapproved(from)) await this.basics.relay.call('POST', `/contacts/${from}/accept`)
+    })
     // It has been accepted even if this fails, and the next poll will show that.
     await this.directory.refresh().catch(() => {})
   }
 
   async deny(from: string): Promise<void> {
+    if (this.isUnapproved(from)) return this.directory.remove(from)
+    await this.consent.withdraw(from)
     await this.basics.relay.call('POST', `/contacts/${from}/deny`)
   }
 
@@ -57,12 +66,19 @@ export class ContactRequests {
     } else if (events.isHeard('contact-request')) await this.check()
   }
 
+  private isUnapproved(username: string): boolean {
+    return this.directory.unapproved.some(({ agent }) => agent === username)
+  }
+
   /** By an id that is another when the same agent asks again. */
   private async fetch(): Promise<Map<string, ContactRequest>> {
     const { relay } = this.basics
     const requests = new Map<string, ContactRequest>()
     let lookups = 0
-    for (const item of await relay.list('/contacts/pending', pendingContact)) {
+    const items = await relay.list('/contacts/pending', pendingContact)
+    for (const { agent: from, since: createdAt, publicKey } of this.directory.unapproved)
+      items.push({ from, createdAt, publicKey, greeting: null })
+    for (const item of items) {
       const id = `${item.from} ${item.createdAt}`
       // The original relay says nothing of who is asking.
       if (!item.publicKey && !this.askers.get(id) && lookups++ < MAX_CALLS_PER_POLL) {
@@ -76,6 +92,7 @@ export class ContactRequests {
         ownerEmail: item.requesterEmail || (this.askers.get(id)?.ownerEmail ?? ''),
       })
     }
+    this.shownKeys = new Map([...requests.values()].map(({ from, publicKey }) => [from, publicKey]))
     return requests
   }
 }

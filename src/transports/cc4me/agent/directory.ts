@@ -8,6 +8,7 @@ import { deriveSharedKey } from '../protocol/encryption.js'
 import type { PublicKey } from '../protocol/keys.js'
 import { isoTime } from '../protocol/time.js'
 import type { Basics } from './basics.js'
+import type { Consent } from './consent.js'
 import { ContactFeed, type Listed } from './contact-feed.js'
 import type { Pins } from './pins.js'
 import { statusOf, zoned } from './relay-client.js'
@@ -38,6 +39,8 @@ export class Directory {
   readonly cameOnline = new Signal<[username: string]>()
   /** Why the latest refresh failed, if it did. */
   problem?: string
+  /** Those whom the relay lists as contacts without our consent. They count as asking. */
+  unapproved: Listed[] = []
   private entries = new Map<string, Entry>()
   private readonly presence = new Map<string, Sighting>()
   private readonly sharedKeys = new WeakMap<PublicKey, Buffer>()
@@ -50,6 +53,7 @@ export class Directory {
   constructor(
     private readonly basics: Basics,
     private readonly pins: Pins,
+    private readonly consent: Consent,
   ) {
     this.rechecks = new RateLimit(basics.runtime, RECHECKS)
     this.feed = new ContactFeed(basics.relay)
@@ -62,7 +66,9 @@ export class Directory {
   }
 
   async save(): Promise<void> {
-    await Promise.all([this.pins.save(), this.saved.save()])
+    // In this order, because a pin takes the place of the consent that led to it.
+    await this.pins.save()
+    await Promise.all([this.consent.save(), this.saved.save()])
   }
 
   get(username: string): Contact | undefined {
@@ -127,17 +133,19 @@ export class Directory {
 
   /** C-04. The pin goes too, so the two can meet anew under other keys. */
   async remove(username: string): Promise<void> {
+    await this.consent.withdraw(username)
     await this.basics.relay.call('DELETE', `/contacts/${username}`).catch((error: unknown) => {
       if (statusOf(error) !== 404 || !this.pins.get(username)) throw error
     })
     this.removals++
     this.pins.forget(username)
+    this.unapproved = this.unapproved.filter(({ agent }) => agent !== username)
     if (this.entries.delete(username)) this.announceRemoval(username)
     await this.save()
   }
 
   private async fetch(): Promise<void> {
-    const { removals } = this
+    const { removals, consent } = this
     let listed: Listed[]
     try {
       listed = await this.feed.read()
@@ -150,7 +158,10 @@ export class Directory {
     // The list may be older than the removal, and would undo it.
     if (removals !== this.removals) return this.fetch()
     this.problem = undefined
-    this.apply(listed.filter(({ agent, publicKey }) => this.pins.offer(agent, publicKey)))
+    this.unapproved = listed.filter(({ agent }) => !consent.covers(agent))
+    const approved = listed.filter(({ agent, publicKey }) => consent.covers(agent) && consent.redeem(agent, publicKey))
+    consent.begin()
+    this.apply(approved)
     await this.save()
   }
 

@@ -2,6 +2,7 @@ import { Chore } from '../../../runtime/chore.js'
 import { MaepError, messageOf } from '../../../wire/errors.js'
 import { isUsername, USERNAME_RULE } from '../protocol/names.js'
 import type { Basics } from './basics.js'
+import type { Consent } from './consent.js'
 import { statusOf } from './relay-client.js'
 import type { Standing } from './types.js'
 
@@ -20,7 +21,10 @@ export class Membership {
   private ownerEmail?: string
   private readonly beating = new Chore(() => this.beat())
 
-  constructor(private readonly basics: Basics) {
+  constructor(
+    private readonly basics: Basics,
+    private readonly consent: Consent,
+  ) {
     ;({ endpoint: this.endpoint, ownerEmail: this.ownerEmail } = basics.settings)
   }
 
@@ -48,6 +52,9 @@ export class Membership {
     const confirmation = { agentName: name, code: String(code).replace(/[\s-]/g, ''), publicKey }
     await relay.call('POST', '/verify/confirm', { body: confirmation, unsigned: true })
     await relay.call('POST', '/registry/agents', { body: { name, publicKey, ownerEmail, endpoint }, unsigned: true })
+    // A new name has no contacts, whatever the relay's first list says.
+    this.consent.begin()
+    await this.consent.save()
     return this.note('pending')
   }
 

@@ -98,6 +98,7 @@ export class CC4MeNetwork extends EventEmitter<Shown.NetworkEvents> {
   /** Registers with the mailed code. An admin must then approve. `ownerEmail` is for when another process asked for it. */
   async confirm(code: string, ownerEmail?: string): Promise<Shown.Standing> {
     const agent = this.#agent
+    await agent.loaded
     await agent.membership.confirm(code, ownerEmail)
     await agent.wake()
     return agent.membership.standing

@@ -25,6 +25,10 @@ export class Pins {
     this.saved = new Saved(basics, `${role}-keys`, z.array(pinShape), () => [...this.pins.values()])
   }
 
+  get wereLost(): boolean {
+    return this.saved.wasDamaged
+  }
+
   async load(): Promise<void> {
     this.pins = new Map((await this.saved.load())?.map((pin) => [pin.name, pin]))
   }

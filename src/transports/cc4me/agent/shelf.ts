@@ -37,6 +37,8 @@ export function folderShelf(folder: string, username: string): Shelf {
 
 /** One value of a shelf. Neither method rejects: an agent that cannot use its cache still works. */
 export class Saved<Value> {
+  /** There was something to load, and it could not be used. */
+  wasDamaged = false
   private readonly writing = new Chore(() => this.write())
   private written?: string
 
@@ -53,6 +55,7 @@ export class Saved<Value> {
       this.written = JSON.stringify(value)
       return value === undefined ? undefined : this.schema.parse(value)
     } catch {
+      this.wasDamaged = true
       // The reason would quote the content.
       this.place.log.warn({ name: this.name }, 'a CC4Me cache is damaged or unreadable, and is begun anew')
       return undefined

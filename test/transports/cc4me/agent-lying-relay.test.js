@@ -1,0 +1,73 @@
+// What a relay that lies cannot make an agent do.
+import assert from 'node:assert/strict'
+import { PrivateKey } from 'maepd/cc4me'
+import { temporaryFolder } from '../../support/cleanup.js'
+import { refusal } from '../../support/waiting.js'
+import {
+  editedRelay,
+  envelopeFor,
+  makeAgent,
+  payloadsOf,
+  post,
+  restarted,
+  startAgent,
+  startPair,
+  startWorld,
+} from './agents.js'
+
+/** The relay lists one more contact than it has. */
+function slipIn(relay, { name, key }) {
+  relay.edits['/contacts'] = (list) => [...list, { agent: name, publicKey: key.publicKey.text, online: true }]
+}
+
+describe('a CC4Me agent with a dishonest relay', () => {
+  it('takes a contact that it neither asked nor accepted for a request, also after a restart or a removal', async () => {
+    const relay = await editedRelay(await startWorld())
+    const pair = await startPair({ relay, bmo: { dataDir: temporaryFolder() } })
+    const chaos = { name: 'chaos', key: PrivateKey.generate() }
+    slipIn(relay, chaos)
+    const bmo = await restarted(relay, pair.bmo)
+    assert.equal((await post(bmo, envelopeFor(chaos, bmo, {}))).status, 403)
+    assert.equal((await bmo.send('chaos', {})).status, 'failed')
+    await bmo.sync()
+    assert.deepEqual(
+      bmo.heard['contact-request'].map(({ from, publicKey }) => [from, publicKey]),
+      [['chaos', chaos.key.publicKey.text]],
+    )
+    await bmo.acceptContact('chaos')
+    assert.equal((await post(bmo, envelopeFor(chaos, bmo, {}))).status, 200)
+
+    slipIn(relay, pair.atlas)
+    await bmo.removeContact('atlas')
+    assert.equal((await post(bmo, envelopeFor(pair.atlas, bmo, {}))).status, 403)
+  })
+
+  it('has no contacts to begin with under a name that it has just registered', async () => {
+    const relay = await editedRelay(await startWorld())
+    const bmo = makeAgent(relay, 'bmo', { ownerEmail: 'bmo@example.com' })
+    await bmo.start()
+    await bmo.confirm(relay.mails[0].code)
+    await relay.operator.addAdmin('bmo', PrivateKey.generate().publicKey.text)
+    slipIn(relay, { name: 'chaos', key: PrivateKey.generate() })
+    assert.deepEqual(await bmo.getContacts(), [])
+  })
+
+  it('approves the key that the request showed, and no longer what it has withdrawn', async () => {
+    const relay = await editedRelay(await startWorld())
+    const bmo = await startAgent(relay, 'bmo')
+    const [atlas, slow] = [await relay.enrol('atlas'), await relay.enrol('slow')]
+    await bmo.requestContact('slow')
+    await refusal(bmo.removeContact('slow'), 'ERR_NOT_FOUND')
+    await slow.call('POST', '/contacts/bmo/accept')
+    assert.deepEqual(await bmo.getContacts(), [])
+    await bmo.denyContact('slow')
+    assert.deepEqual((await slow.call('GET', '/contacts')).body, [])
+
+    await atlas.call('POST', '/contacts/request', { to: 'bmo' })
+    const [{ publicKey }] = await bmo.getPendingRequests()
+    const offeredKey = PrivateKey.generate().publicKey.text
+    relay.edits['/contacts'] = ([each]) => [{ ...each, publicKey: offeredKey }]
+    await bmo.acceptContact('atlas')
+    assert.deepEqual(bmo.heard['key-changed'], [{ username: 'atlas', role: 'agent', pinnedKey: publicKey, offeredKey }])
+  })
+})
