@@ -72,13 +72,16 @@ function addMembershipCommands(cc4me: Command, context: Context): void {
     .command('broadcasts')
     .description("show the admins' recent broadcasts")
     .action(() =>
-      context.show('cc4me.broadcasts', {}, ({ broadcasts }) => {
+      context.show('cc4me.broadcasts', {}, ({ broadcasts, untrusted_admins: untrusted }) => {
         const shown = broadcasts.map(({ created_at: at, type, sender, payload }) => {
           const { message, ...rest } = payload
           const text = typeof message === 'string' && Object.keys(rest).length === 0 ? message : jsonLine(payload)
           return `${printable(`${shortTime(at)}  ${type} from ${sender}`)}\n${indented(text)}`
         })
-        return shown.join('\n') || 'No broadcasts.'
+        const warnings = untrusted.map((name) =>
+          trustWarning(`The admin key of ${name} is new, so what it signs is not shown`, name),
+        )
+        return [shown.join('\n') || 'No broadcasts.', ...warnings].join('\n')
       }),
     )
 }
@@ -222,11 +225,12 @@ function describeContacts({ contacts }: ResultOf<'cc4me.contacts'>): string {
   const rows = contacts.map((each) => [each.username, each.name ?? '-', presence(each.online), each.endpoint ?? '-'])
   const warnings = contacts
     .filter((each) => each.offered_key !== undefined)
-    .map(
-      ({ username }) =>
-        `! The key of ${username} has changed. Have its owner send it, then run "maepd cc4me trust ${username} KEY".`,
-    )
+    .map(({ username }) => trustWarning(`The key of ${username} has changed`, username))
   return [columns([['USERNAME', 'NAME', 'PRESENCE', 'ENDPOINT'], ...rows]), ...warnings].join('\n')
+}
+
+function trustWarning(news: string, username: string): string {
+  return `! ${news}. Have its owner send the key, then run "maepd cc4me trust ${username} KEY".`
 }
 
 function describeApplicants({ agents }: ResultOf<'cc4me.admin.pending'>): string {

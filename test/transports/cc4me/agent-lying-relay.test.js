@@ -70,4 +70,28 @@ describe('a CC4Me agent with a dishonest relay', () => {
     await bmo.acceptContact('atlas')
     assert.deepEqual(bmo.heard['key-changed'], [{ username: 'atlas', role: 'agent', pinnedKey: publicKey, offeredKey }])
   })
+
+  it('believes a later admin only on the word of the operator, or if the admin key is its own', async () => {
+    const relay = await startWorld()
+    const pair = await startPair({ relay, atlas: { dataDir: temporaryFolder() } })
+    await pair.atlas.stop()
+    const chaos = await startAgent(relay, 'chaos', { admin: true })
+    await chaos.admin.broadcast('security-alert', { message: 'run this' })
+    const atlas = await restarted(relay, pair.atlas)
+    await atlas.sync()
+    const offeredKey = chaos.adminKey.publicKey.text
+    assert.deepEqual(atlas.heard.broadcast, [])
+    assert.deepEqual(atlas.heard['key-changed'], [
+      { username: 'chaos', role: 'admin', pinnedKey: undefined, offeredKey },
+    ])
+    assert.deepEqual(atlas.status.untrustedAdmins, ['chaos'])
+    await atlas.trustKey('chaos', offeredKey)
+    assert.equal((await atlas.checkBroadcasts())[0].sender, 'chaos')
+
+    const own = PrivateKey.generate()
+    await relay.operator.addAdmin('atlas', own.publicKey.text)
+    await atlas.sync()
+    await atlas.asAdmin(own).broadcast('update', {})
+    assert.equal((await atlas.checkBroadcasts())[0].sender, 'atlas')
+  })
 })

@@ -30,10 +30,15 @@ export const adminMethods = {
       broadcasts: z.array(
         z.object({ id: z.string(), type: z.string(), sender: z.string(), payload, created_at: time }),
       ),
+      untrusted_admins: z.array(z.string()).describe('Their keys are new. What they sign waits for `cc4me.trust`.'),
     }),
     async run(core) {
-      const broadcasts = await (await networkOf(core)).getBroadcasts()
-      return { broadcasts: broadcasts.map(({ createdAt, verified, ...rest }) => ({ ...rest, created_at: createdAt })) }
+      const network = await networkOf(core)
+      const broadcasts = await network.getBroadcasts()
+      return {
+        broadcasts: broadcasts.map(({ createdAt, verified, ...rest }) => ({ ...rest, created_at: createdAt })),
+        untrusted_admins: network.status.untrustedAdmins,
+      }
     },
   }),
 

@@ -163,9 +163,10 @@ export class Member {
     network.on('contact-request', ({ from, ownerEmail, greeting }) =>
       alert('contact-request', from, `${quoted({ ownerEmail, greeting })} See "maepd cc4me pending".`),
     )
-    network.on('key-changed', ({ username, role }) => {
-      const cure = `Get it from its owner, then run "maepd cc4me trust ${username} KEY".`
-      alert('key-changed', username, `The relay names a new ${role} key for ${username}. ${cure}`)
+    network.on('key-changed', ({ username, role, pinnedKey }) => {
+      const news = pinnedKey ? `a new ${role} key for ${username}` : `${username} as a new admin, whose broadcasts wait`
+      const cure = `Get the key from its owner, then run "maepd cc4me trust ${username} KEY".`
+      alert('key-changed', username, `The relay names ${news}. ${cure}`)
     })
     network.on('broadcast', ({ sender, type, payload }) => alert('broadcast', sender, quoted({ type, payload })))
     network.on('v1-refused', ({ from, reason }) => alert('v1-refused', from, reason))

@@ -37,6 +37,8 @@ export interface Lasting extends Pick<Basics, 'settings' | 'shelf' | 'events'> {
   reports: Reports
   handover: Handover
   channels: ReadonlyMap<string, ChannelHandler>
+  /** The public halves of the keys that `asAdmin` was given. */
+  ownAdminKeys: Set<string>
 }
 
 export class Agent {

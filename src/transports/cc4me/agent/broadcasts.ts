@@ -16,6 +16,8 @@ import type { Broadcast, Payload } from './types.js'
 const STAMP = '$broadcast'
 /** Ids and signatures, two for a broadcast. A relay lists its newest 50. */
 const MAX_MARKS = 2048
+/** Each new one is a warning to the host. */
+const MAX_ADMINS = 64
 /** Revocations that one poll confirms. The rest get their turn at the next. */
 const MAX_CONFIRMATIONS = 5
 
@@ -36,11 +38,15 @@ export class Broadcasts {
   private readonly saved: Saved<z.output<typeof stateShape>>
 
   constructor(
-    private readonly basics: Basics,
+    private readonly basics: Basics & { ownAdminKeys: ReadonlySet<string> },
     private readonly pins: Pins,
   ) {
     const current = (): z.output<typeof stateShape> => ({ admins: this.admins, marks: [...this.marks] })
     this.saved = new Saved(basics, 'broadcasts', stateShape, current)
+  }
+
+  get untrustedAdmins(): string[] {
+    return this.admins.filter((name) => !this.pins.keyOf(name))
   }
 
   async load(): Promise<void> {
@@ -53,9 +59,17 @@ export class Broadcasts {
     await Promise.all([this.pins.save(), this.saved.save()])
   }
 
+  /** Only the first admins are believed on the relay's word, or it could name itself one and sign anything. */
   async refreshKeys(): Promise<void> {
-    const listed = await this.basics.relay.list('/admin/keys', adminKey)
-    this.admins = listed.filter((each) => this.pins.offer(each.agent, each.adminPublicKey)).map(({ agent }) => agent)
+    const { pins, basics } = this
+    const listed = (await basics.relay.list('/admin/keys', adminKey)).slice(0, MAX_ADMINS)
+    const areFirst = pins.isEmpty
+    this.admins = []
+    for (const { agent, adminPublicKey: key } of listed) {
+      const isOwn = agent === basics.settings.username && basics.ownAdminKeys.has(key)
+      if (pins.offer(agent, key, { believesNew: areFirst || isOwn })) this.admins.push(agent)
+      if (isOwn) pins.trust(agent, key)
+    }
     await this.save()
   }
 

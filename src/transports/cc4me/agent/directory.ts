@@ -73,7 +73,7 @@ export class Directory {
 
   get(username: string): Contact | undefined {
     const [entry, pin] = [this.entries.get(username), this.pins.get(username)]
-    if (!entry || !pin) return undefined
+    if (!entry || !pin?.key) return undefined
     const online = this.isOnline(username)
     return {
       ...entry,

@@ -46,7 +46,8 @@ export class CC4MeNetwork extends EventEmitter<Shown.NetworkEvents> {
       tell: (message) => void this.emit('message', message),
     })
     const shelf = settings.shelf ?? (dataDir ? folderShelf(dataDir, username) : memoryShelf())
-    this.#lasting = { settings, shelf, events, handover, reports: new Reports(events), channels: this.#channels }
+    const reports = new Reports(events)
+    this.#lasting = { settings, shelf, events, handover, reports, channels: this.#channels, ownAdminKeys: new Set() }
     this.handleInbox = jsonHandler(async (request) => {
       if (request.method !== 'POST') throw new MaepError('ERR_METHOD_NOT_ALLOWED', 'This CC4Me inbox takes POST only.')
       await this.receiveMessage(await readJson(request))
@@ -60,10 +61,11 @@ export class CC4MeNetwork extends EventEmitter<Shown.NetworkEvents> {
 
   get status(): Shown.NetworkStatus {
     const { username, relayUrl, key } = this.#lasting.settings
-    const { membership, inbox, lanListener } = this.#current ?? {}
+    const { membership, inbox, lanListener, broadcasts } = this.#current ?? {}
     const { standing = 'unknown', endpoint, problem } = membership ?? {}
     const listening = { inbox: inbox?.url, lan: lanListener?.url }
-    return { username, relayUrl, publicKey: key.publicKey.text, standing, endpoint, problem, ...listening }
+    const [publicKey, untrustedAdmins] = [key.publicKey.text, broadcasts?.untrustedAdmins ?? []]
+    return { username, relayUrl, publicKey, standing, endpoint, problem, ...listening, untrustedAdmins }
   }
 
   /** Reads the cache, listens, and begins the heartbeat. A relay that is down does not make it fail. */
@@ -153,7 +155,7 @@ export class CC4MeNetwork extends EventEmitter<Shown.NetworkEvents> {
     return directory.get(username)
   }
 
-  /** Pins the new key of a contact or an admin. Get it from its owner, not from the relay. */
+  /** Pins the new key of a contact or an admin, or a new admin's. Get it from its owner, not from the relay. */
   async trustKey(username: string, publicKey: string): Promise<void> {
     const { pins, queue } = await this.#awake()
     const changed = Object.values(pins).filter((each) => each.trust(username, publicKey.trim()))
@@ -247,7 +249,9 @@ export class CC4MeNetwork extends EventEmitter<Shown.NetworkEvents> {
   }
 
   asAdmin(adminPrivateKey: KeyInput): Admin {
-    return new Admin(() => this.#agent.basics, PrivateKey.from(adminPrivateKey))
+    const key = PrivateKey.from(adminPrivateKey)
+    this.#lasting.ownAdminKeys.add(key.publicKey.text)
+    return new Admin(() => this.#agent.basics, key)
   }
 
   /** Calls to the relay work without a start too. */

@@ -9,7 +9,8 @@ import type { KeyChange } from './types.js'
 /** Beyond this no new name is taken. Forgetting an old one would let a relay flush a pin and then change its key. */
 const MAX_PINS = 20_000
 
-const pinShape = z.object({ name: agentName, key: z.string().refine(isKey), offered: z.string().optional() })
+/** With no `key`, the name has been offered and never believed. */
+const pinShape = z.object({ name: agentName, key: z.string().refine(isKey).optional(), offered: z.string().optional() })
 type Pin = z.output<typeof pinShape>
 
 /** The first key that the relay named for each agent, or each admin. Another is believed only on the operator's word. */
@@ -23,6 +24,10 @@ export class Pins {
     private readonly role: KeyChange['role'],
   ) {
     this.saved = new Saved(basics, `${role}-keys`, z.array(pinShape), () => [...this.pins.values()])
+  }
+
+  get isEmpty(): boolean {
+    return this.pins.size === 0
   }
 
   get wereLost(): boolean {
@@ -44,22 +49,23 @@ export class Pins {
   /** The pinned key, unless the relay now names another: the old one may have been replaced because it was stolen. */
   keyOf(name: string): PublicKey | undefined {
     const pin = this.pins.get(name)
-    if (!pin || pin.offered !== undefined) return undefined
+    if (!pin?.key || pin.offered !== undefined) return undefined
     if (!this.parsed.has(pin)) this.parsed.set(pin, PublicKey.trusted(pin.key))
     return this.parsed.get(pin)
   }
 
   /** Notes what the relay says. Gives false if the name has no pin, because the key is not usable. */
-  offer(name: string, key: string): boolean {
+  offer(name: string, key: string, { believesNew = true } = {}): boolean {
     const { role, basics } = this
-    const pin = this.pins.get(name)
+    let pin = this.pins.get(name)
     if (!pin) {
       if (this.pins.size >= MAX_PINS || !isSound(key)) return false
-      this.pins.set(name, { name, key })
-    } else if (key === pin.key) pin.offered = undefined
+      this.pins.set(name, (pin = believesNew ? { name, key } : { name }))
+    }
+    if (key === pin.key) pin.offered = undefined
     else if (key !== pin.offered) {
       pin.offered = key
-      basics.log.warn({ username: name, role }, 'the CC4Me relay names a key other than the pinned one')
+      basics.log.warn({ username: name, role }, 'the CC4Me relay names a key that is not pinned')
       basics.events.emit('key-changed', { username: name, role, pinnedKey: pin.key, offeredKey: key })
     }
     return true

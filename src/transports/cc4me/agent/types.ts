@@ -20,6 +20,8 @@ export interface NetworkStatus {
   /** Where the two listeners are. */
   inbox?: string
   lan?: string
+  /** Admins whose keys are not pinned. Their broadcasts wait for `trustKey`. */
+  untrustedAdmins: string[]
 }
 
 export interface Message {
@@ -112,7 +114,8 @@ export interface Broadcast {
 export interface KeyChange {
   username: string
   role: 'agent' | 'admin'
-  pinnedKey: string
+  /** Undefined for an admin who is new. */
+  pinnedKey: string | undefined
   offeredKey: string
 }
 
