@@ -94,4 +94,15 @@ describe('a CC4Me agent with a dishonest relay', () => {
     await atlas.asAdmin(own).broadcast('update', {})
     assert.equal((await atlas.checkBroadcasts())[0].sender, 'atlas')
   })
+
+  it('is not talked back into writing in clear to a v1 peer that has upgraded', async () => {
+    const relay = await editedRelay(await startWorld())
+    const pair = await startPair({ relay, bmo: { v1Peers: ['atlas'], dataDir: temporaryFolder() } })
+    relay.edits['/contacts'] = ([each]) => [{ ...each, endpoint: null }]
+    assert.match((await pair.bmo.send('atlas', { text: 'secret' })).error, /no endpoint/)
+    relay.edits['/contacts'] = () => []
+    const bmo = await restarted(relay, pair.bmo)
+    assert.match((await bmo.send('atlas', { text: 'secret' })).error, /not a contact/)
+    assert.doesNotMatch(JSON.stringify(relay.requests), /secret/)
+  })
 })

@@ -176,6 +176,7 @@ export class Directory {
     )
     for (const username of before.keys()) if (!this.entries.has(username)) this.announceRemoval(username)
     for (const { agent, online, endpoint, lastSeen } of listed) {
+      if (endpoint) this.pins.noteSpeaksV2(agent)
       const hasMoved = before.get(agent)?.endpoint !== (endpoint || null)
       this.notePresence(agent, online, lastSeen, hasMoved)
       if (!before.has(agent)) this.basics.events.emit('contact-added', this.get(agent) as Contact)

@@ -10,7 +10,13 @@ import type { KeyChange } from './types.js'
 const MAX_PINS = 20_000
 
 /** With no `key`, the name has been offered and never believed. */
-const pinShape = z.object({ name: agentName, key: z.string().refine(isKey).optional(), offered: z.string().optional() })
+const pinShape = z.object({
+  name: agentName,
+  key: z.string().refine(isKey).optional(),
+  offered: z.string().optional(),
+  /** It has been a contact with an endpoint, so it is never written to by v1 again. */
+  speaksV2: z.boolean().optional(),
+})
 type Pin = z.output<typeof pinShape>
 
 /** The first key that the relay named for each agent, or each admin. Another is believed only on the operator's word. */
@@ -76,8 +82,13 @@ export class Pins {
     const pin = this.pins.get(name)
     if (!pin || key !== (pin.offered ?? pin.key)) return false
     if (!isSound(key)) throw new MaepError('ERR_INVALID_PARAMS', 'That is not a usable Ed25519 key.')
-    this.pins.set(name, { name, key })
+    this.pins.set(name, { name, key, speaksV2: pin.speaksV2 })
     return true
+  }
+
+  noteSpeaksV2(name: string): void {
+    const pin = this.pins.get(name)
+    if (pin) pin.speaksV2 = true
   }
 
   forget(name: string): void {

@@ -28,9 +28,8 @@ export class Router {
   }
 
   async send(outgoing: Outgoing, signal?: AbortSignal): Promise<'delivered' | 'stored'> {
-    const { settings, directory, direct, v1, lan, reports } = this.parts
+    const { directory, direct, v1, lan, reports } = this.parts
     const { to } = outgoing
-    const isOnV1 = settings.v1Peers.includes(to)
     reports.beginTry(outgoing)
     const peer = lan?.peerCalled(to)
     if (lan && peer && lan.carries(outgoing) && !(lan.seemsAway(peer) && directory.get(to))) {
@@ -39,10 +38,10 @@ export class Router {
         return 'delivered'
       } catch (error) {
         await directory.recheck(to)
-        if (!directory.get(to) && !isOnV1) throw error
+        if (!directory.get(to) && !v1.isWayTo(to)) throw error
       }
     } else await directory.recheck(to)
-    if (isOnV1 && !directory.get(to)?.endpoint) {
+    if (v1.isWayTo(to)) {
       await this.record(outgoing, 'v1', (findings) => v1.send(outgoing, findings, signal))
       return 'stored'
     }

@@ -27,6 +27,12 @@ export class V1Mail {
 
   constructor(private readonly parts: Basics & { directory: Directory; pins: Pins; handover: Handover }) {}
 
+  /** Not by what the relay says now, since it could get a message in clear by hiding an endpoint. */
+  isWayTo(username: string): boolean {
+    const { settings, pins } = this.parts
+    return settings.v1Peers.includes(username) && !pins.get(username)?.speaksV2
+  }
+
   /** In the newer dialect, which every v2 relay takes. v1 agents verify the signature in the body. */
   async send({ to, messageId, plaintext }: Outgoing, findings: Findings, signal?: AbortSignal): Promise<void> {
     const { settings, runtime, relay } = this.parts
