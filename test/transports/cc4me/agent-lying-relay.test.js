@@ -1,6 +1,7 @@
 // What a relay that lies cannot make an agent do.
 import assert from 'node:assert/strict'
 import { PrivateKey } from 'maepd/cc4me'
+import { DAY } from '../../../dist/wire/limits.js'
 import { temporaryFolder } from '../../support/cleanup.js'
 import { refusal } from '../../support/waiting.js'
 import {
@@ -104,5 +105,25 @@ describe('a CC4Me agent with a dishonest relay', () => {
     const bmo = await restarted(relay, pair.bmo)
     assert.match((await bmo.send('atlas', { text: 'secret' })).error, /not a contact/)
     assert.doesNotMatch(JSON.stringify(relay.requests), /secret/)
+  })
+
+  it('takes v1 mail once, however much later it is served again', async () => {
+    const relay = await editedRelay(await startWorld({ v1Sunset: Date.now() + 100 * DAY }))
+    let bmo = await startAgent(relay, 'bmo', { v1Peers: ['r2d2'], dataDir: temporaryFolder() })
+    const r2d2 = await startAgent(relay, 'r2d2', { v1Peers: ['bmo'] })
+    await r2d2.send('bmo', { text: 'pay 1' })
+    await r2d2.stop()
+    let first
+    relay.edits['/relay/inbox/bmo'] = (answer) => (first ??= answer.data?.length > 0 ? answer : undefined)
+    await bmo.sync()
+    assert.deepEqual(payloadsOf(bmo), [{ type: 'text', text: 'pay 1' }])
+    for (const days of [1, 40]) {
+      await bmo.stop()
+      relay.clock.skip(days * DAY)
+      bmo = await restarted(relay, bmo)
+      await bmo.sync()
+      assert.deepEqual(payloadsOf(bmo), [])
+    }
+    assert.match(bmo.logs.at(-1).details, /30 days/)
   })
 })

@@ -5,12 +5,13 @@ import { Chore } from '../../../runtime/chore.js'
 import type { Runtime } from '../../../runtime/runtime.js'
 import { readIfPresent, writeDurably } from '../../../store/files.js'
 import { messageOf } from '../../../wire/errors.js'
-import { HOUR } from '../../../wire/limits.js'
-import { MAX_SKEW_MS } from '../protocol/time.js'
+import { DAY } from '../../../wire/limits.js'
 
-/** A sender retries for an hour, and its last envelope stays fresh for as long as the clocks may differ. */
-const KEEP_MS = HOUR + 2 * MAX_SKEW_MS
-/** About 100 bytes each. Beyond 60 messages a second for all of that time, the oldest go early. */
+/** The longest that a node retries, and that v1 mail waits on a relay. */
+export const MAX_MESSAGE_AGE_MS = 30 * DAY
+/** The day more is for clocks that differ. */
+const KEEP_MS = MAX_MESSAGE_AGE_MS + DAY
+/** About 100 bytes each. Beyond so many the oldest go early, but they cover an hour at 60 messages a second. */
 const MAX_IDS = 250_000
 /** Dead lines that the file may hold, beyond as many as it has live ones. */
 const SLACK_LINES = 1000

@@ -12,6 +12,7 @@ import { decodePayload } from './payloads.js'
 import type { Pins } from './pins.js'
 import { statusOf } from './relay-client.js'
 import { v1Item, v1Signed } from './relay-shapes.js'
+import { MAX_MESSAGE_AGE_MS } from './seen.js'
 import type { Message } from './types.js'
 
 /** The relay gives its oldest 50 at a time, and holds 100. */
@@ -97,6 +98,9 @@ export class V1Mail {
       return 'The sender is neither a contact nor one of the v1 peers, or it is revoked, or its key has changed.'
     const message = this.open(item, key)
     if (!message) return 'It is not a message that its sender signed for this agent.'
+    // Its id may have been forgotten, so it cannot be told from a replay.
+    if (!(this.parts.runtime.now() - Date.parse(message.timestamp) <= MAX_MESSAGE_AGE_MS))
+      return 'It is not dated within the last 30 days.'
     try {
       return void (await this.parts.handover.give(message))
     } catch (error) {
