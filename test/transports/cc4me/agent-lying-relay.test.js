@@ -126,4 +126,23 @@ describe('a CC4Me agent with a dishonest relay', () => {
     }
     assert.match(bmo.logs.at(-1).details, /30 days/)
   })
+
+  it('is neither flooded with requests, nor made to forget a broadcast by a flood of others', async () => {
+    const relay = await editedRelay(await startWorld())
+    const { bmo, atlas } = await startPair({ relay })
+    const many = (count, make) => Array.from({ length: count }, (_, index) => make(index))
+    await bmo.admin.broadcast('update', { message: 'once' })
+    await atlas.checkBroadcasts()
+    for (let round = 0; round < 11; round++) {
+      const junk = (index) => ({ id: `${round} ${index}`, sender: 'nobody', signature: `s${index}` })
+      relay.edits['/admin/broadcasts'] = ([real]) => many(200, (index) => ({ ...real, ...junk(index) }))
+      await atlas.checkBroadcasts()
+    }
+    delete relay.edits['/admin/broadcasts']
+    await atlas.checkBroadcasts()
+    assert.equal(atlas.heard.broadcast.length, 1)
+
+    relay.edits['/contacts/pending'] = () => many(5000, (index) => ({ from: `a${index}`, publicKey: 'k' }))
+    assert.equal((await atlas.getPendingRequests()).length, 200)
+  })
 })

@@ -1,5 +1,6 @@
 // B-01 and B-02. An admin key signs the payload's text alone, so we put the type and the time inside ours.
 import { z } from 'zod'
+import { Recent } from '../../../runtime/recent.js'
 import { isRecord } from '../../../wire/errors.js'
 import type { PrivateKey } from '../protocol/keys.js'
 import { isPeerName } from '../protocol/names.js'
@@ -16,12 +17,14 @@ import type { Broadcast, Payload } from './types.js'
 const STAMP = '$broadcast'
 /** Ids and signatures, two for a broadcast. A relay lists its newest 50. */
 const MAX_MARKS = 2048
+/** Of a longer list only the newest are read, since each costs a signature check. */
+const MAX_LISTED = 200
 /** Each new one is a warning to the host. */
 const MAX_ADMINS = 64
 /** Revocations that one poll confirms. The rest get their turn at the next. */
 const MAX_CONFIRMATIONS = 5
 
-const stateShape = z.object({ admins: z.array(agentName), marks: z.array(z.string()) })
+const stateShape = z.object({ admins: z.array(agentName), marks: z.array(z.string()), hints: z.array(z.string()) })
 type Stored = z.output<typeof storedBroadcast>
 
 export function signBroadcast(key: PrivateKey, type: BroadcastType, payload: Payload, now: number): SignedBroadcast {
@@ -33,15 +36,22 @@ export function signBroadcast(key: PrivateKey, type: BroadcastType, payload: Pay
 /** Fetches broadcasts, and hands over each once if a pinned admin key has signed it. */
 export class Broadcasts {
   private admins: string[] = []
-  /** What has been announced, oldest first. */
+  /** What has been announced, oldest first. Only what an admin has signed gets in, so a relay cannot flush it. */
   private marks = new Set<string>()
+  /** The ids of the revocations that have been looked into. */
+  private hints = new Set<string>()
+  private readonly warned = new Recent<true>(MAX_LISTED)
   private readonly saved: Saved<z.output<typeof stateShape>>
 
   constructor(
     private readonly basics: Basics & { ownAdminKeys: ReadonlySet<string> },
     private readonly pins: Pins,
   ) {
-    const current = (): z.output<typeof stateShape> => ({ admins: this.admins, marks: [...this.marks] })
+    const current = (): z.output<typeof stateShape> => ({
+      admins: this.admins,
+      marks: [...this.marks],
+      hints: [...this.hints],
+    })
     this.saved = new Saved(basics, 'broadcasts', stateShape, current)
   }
 
@@ -53,6 +63,7 @@ export class Broadcasts {
     const state = await this.saved.load()
     this.admins = state?.admins ?? []
     this.marks = new Set(state?.marks)
+    this.hints = new Set(state?.hints)
   }
 
   async save(): Promise<void> {
@@ -95,7 +106,7 @@ export class Broadcasts {
   }
 
   private async fetch(): Promise<Stored[]> {
-    const stored = (await this.basics.relay.list('/admin/broadcasts', storedBroadcast)).reverse()
+    const stored = (await this.basics.relay.list('/admin/broadcasts', storedBroadcast)).slice(0, MAX_LISTED).reverse()
     // The same text under a new id is a replay.
     const signatures = new Set<string>()
     return stored.filter(({ signature }) => signature === '' || signatures.size < signatures.add(signature).size)
@@ -109,12 +120,13 @@ export class Broadcasts {
     for (const each of stored.filter(isNew)) {
       const broadcast = this.verify(each)
       if (!broadcast) {
-        if (this.mark(`unverified ${each.id}`))
+        if (!this.warned.get(each.id))
           this.basics.log.warn({ id: each.id }, 'a CC4Me broadcast is not signed by a pinned admin key')
+        this.warned.set(each.id, true)
         continue
       }
-      this.mark(each.id)
-      this.mark(each.signature)
+      mark(this.marks, each.id)
+      mark(this.marks, each.signature)
       this.basics.events.emit('broadcast', broadcast)
       announced.push(broadcast)
     }
@@ -124,11 +136,11 @@ export class Broadcasts {
 
   /** The original relay signs none, so a revocation is only a hint to ask the registry. */
   private async confirmRevocations(stored: Stored[]): Promise<void> {
-    const hints = stored.filter(({ type, id }) => type === 'revocation' && !this.marks.has(`revocation ${id}`))
+    const hints = stored.filter(({ type, id }) => type === 'revocation' && !this.hints.has(id))
     for (const { id, payload } of hints.slice(0, MAX_CONFIRMATIONS)) {
       const username = decodePayload(payload)?.revokedAgent
       const isRevoked = isPeerName(username) && (await this.basics.relay.lookUp(username))?.status === 'revoked'
-      if (this.mark(`revocation ${id}`) && isRevoked) this.basics.events.emit('revoked', { username })
+      if (mark(this.hints, id) && isRevoked) this.basics.events.emit('revoked', { username })
     }
     await this.save()
   }
@@ -140,11 +152,11 @@ export class Broadcasts {
     const issuedAt = isRecord(stamp) && typeof stamp.issuedAt === 'string' ? stamp.issuedAt : createdAt
     return { id, type, payload, sender, createdAt: zoned(issuedAt), verified: true }
   }
+}
 
-  /** Gives whether the mark is new. */
-  private mark(mark: string): boolean {
-    if (this.marks.has(mark)) return false
-    if (this.marks.add(mark).size > MAX_MARKS) this.marks.delete(this.marks.values().next().value as string)
-    return true
-  }
+/** Gives whether the mark is new. */
+function mark(marks: Set<string>, text: string): boolean {
+  if (marks.has(text)) return false
+  if (marks.add(text).size > MAX_MARKS) marks.delete(marks.values().next().value as string)
+  return true
 }

@@ -9,6 +9,8 @@ import type { ContactRequest } from './types.js'
 
 /** Requests that one poll accepts, or looks up in the registry. Each is a call, of the 60 a minute that we have. */
 const MAX_CALLS_PER_POLL = 10
+/** Each is a question to a person. Later ones show as these are answered. */
+const MAX_SHOWN = 200
 
 /** C-01 and C-02. */
 export class ContactRequests {
@@ -78,7 +80,7 @@ export class ContactRequests {
     const items = await relay.list('/contacts/pending', pendingContact)
     for (const { agent: from, since: createdAt, publicKey } of this.directory.unapproved)
       items.push({ from, createdAt, publicKey, greeting: null })
-    for (const item of items) {
+    for (const item of items.slice(0, MAX_SHOWN)) {
       const id = `${item.from} ${item.createdAt}`
       // The original relay says nothing of who is asking.
       if (!item.publicKey && !this.askers.get(id) && lookups++ < MAX_CALLS_PER_POLL) {
