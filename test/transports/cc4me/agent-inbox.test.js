@@ -140,4 +140,20 @@ describe("a CC4Me agent's inbox", () => {
       [['receipt', asking.messageId]],
     )
   })
+
+  it('counts a message as delivered only by a receipt that says so', async () => {
+    const relay = await startWorld()
+    const bmo = await startAgent(relay, 'bmo')
+    const plain = await contactAt(relay, bmo, 'plain', undefined)
+    const sent = await bmo.send('plain', {})
+    const receipt = (status) =>
+      signEnvelope(
+        { ...envelopeFor(plain, bmo, {}), type: 'receipt', messageId: sent.messageId, payload: { status } },
+        plain.key,
+      )
+    assert.equal((await post(bmo, receipt('failed'))).status, 200)
+    assert.ok(!statusesOf(bmo, sent).includes('delivered'))
+    await post(bmo, receipt('delivered'))
+    assert.ok(statusesOf(bmo, sent).includes('delivered'))
+  })
 })

@@ -32,7 +32,10 @@ export class Receiver {
     const { sender, messageId, timestamp, channel } = envelope
     const plaintext = await this.authenticate(envelope)
     directory.heardFrom(sender)
-    if (plaintext === undefined) return void this.receiptCame.emit(sender, messageId)
+    if (plaintext === undefined) {
+      if (envelope.payload.status === 'delivered') this.receiptCame.emit(sender, messageId)
+      return undefined
+    }
     const payload = decodePayload(plaintext)
     if (!payload) throw new Cc4meProtocolError('malformed', 'The message is not a JSON object.')
     const message: Message = { sender, messageId, timestamp, payload, verified: true, via: 'direct' }
