@@ -156,4 +156,13 @@ describe("a CC4Me agent's inbox", () => {
     await post(bmo, receipt('delivered'))
     assert.ok(statusesOf(bmo, sent).includes('delivered'))
   })
+
+  it('does not ask again for what the host has stored, because a listener has failed', async () => {
+    const stored = []
+    const { bmo, atlas } = await startPair({ atlas: { onMessage: ({ payload }) => stored.push(payload) } })
+    atlas.on('message', () => assert.fail('a faulty listener'))
+    const envelope = envelopeFor(bmo, atlas, { n: 1 })
+    assert.deepEqual([(await post(atlas, envelope)).status, (await post(atlas, envelope)).status], [200, 200])
+    assert.deepEqual(stored, [{ n: 1 }])
+  })
 })

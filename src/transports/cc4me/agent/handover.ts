@@ -5,7 +5,7 @@ import type { Message } from './types.js'
 interface Taker {
   onMessage?: (message: Message) => unknown
   hasListener(): boolean
-  /** Throws what a listener throws. */
+  /** It may throw what a listener throws. */
   tell(message: Message): void
 }
 

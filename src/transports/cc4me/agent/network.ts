@@ -43,7 +43,8 @@ export class CC4MeNetwork extends EventEmitter<Shown.NetworkEvents> {
     const handover = new Handover(new Seen(runtime, dataDir && join(dataDir, `${username}.seen.txt`)), {
       onMessage,
       hasListener: () => events.isHeard('message'),
-      tell: (message) => void this.emit('message', message),
+      // Once onMessage has stored it, a listener's failure must not bring it again.
+      tell: (message) => void (onMessage ? events.emit('message', message) : this.emit('message', message)),
     })
     const shelf = settings.shelf ?? (dataDir ? folderShelf(dataDir, username) : memoryShelf())
     const reports = new Reports(events)
