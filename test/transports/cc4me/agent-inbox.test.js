@@ -165,4 +165,16 @@ describe("a CC4Me agent's inbox", () => {
     assert.deepEqual([(await post(atlas, envelope)).status, (await post(atlas, envelope)).status], [200, 200])
     assert.deepEqual(stored, [{ n: 1 }])
   })
+
+  it('takes a message once that comes by the LAN and then directly, however the LAN spells its sender', async () => {
+    const lan = { secret: 'secret', peers: [{ name: 'BMO', host: '127.0.0.1' }], listen: { port: 0 } }
+    const { bmo, atlas } = await startPair({ atlas: { lan } })
+    const message = { from: 'bmo', type: 'text', messageId: 'm', timestamp: 't' }
+    await request(atlas.status.lan, 'POST', '/agent/message', message, { Authorization: 'Bearer secret' })
+    assert.equal((await post(atlas, envelopeFor(bmo, atlas, {}, { messageId: 'm' }))).status, 200)
+    assert.deepEqual(
+      atlas.heard.message.map(({ sender, via }) => [sender, via]),
+      [['bmo', 'lan']],
+    )
+  })
 })

@@ -78,7 +78,7 @@ export class Agent {
     this.broadcasts = new Broadcasts(basics, this.pins.admin)
     const direct = (this.direct = new Direct({ ...basics, directory, endpoints }))
     this.v1 = new V1Mail({ ...basics, directory, pins: this.pins.agent })
-    this.lan = settings.lan && new Lan({ ...basics, trusted }, settings.lan)
+    this.lan = settings.lan && new Lan({ ...basics, trusted, directory }, settings.lan)
     this.router = new Router({ ...basics, directory, direct, v1: this.v1, lan: this.lan })
     this.queue = new RetryQueue({ ...basics, router: this.router })
     this.receiver = new Receiver({ ...basics, directory, direct })

@@ -7,6 +7,7 @@ import { MINUTE, SECOND } from '../../../wire/limits.js'
 import { formatEndpoint } from '../../carrier/endpoints.js'
 import { isoTime } from '../protocol/time.js'
 import type { Basics } from './basics.js'
+import type { Directory } from './directory.js'
 import type { Handover } from './handover.js'
 import { reasonIn, type HttpClient } from './http-client.js'
 import { readJson } from './json-server.js'
@@ -26,7 +27,7 @@ export class Lan {
   private readonly startedAt: number
 
   constructor(
-    private readonly parts: Basics & { trusted: HttpClient; handover: Handover },
+    private readonly parts: Basics & { trusted: HttpClient; handover: Handover; directory: Directory },
     private readonly options: LanOptions,
   ) {
     this.startedAt = parts.runtime.now()
@@ -69,7 +70,7 @@ export class Lan {
   }
 
   async serve(request: IncomingMessage): Promise<object> {
-    const { settings, runtime, handover } = this.parts
+    const { settings, runtime, handover, directory } = this.parts
     const path = request.url?.split('?')[0]
     if (path === '/agent/status')
       return { agent: settings.username, status: 'idle', uptime: Math.floor((runtime.now() - this.startedAt) / SECOND) }
@@ -83,8 +84,10 @@ export class Lan {
       const details = `A message needs "from", "messageId", "timestamp", and a "type" of ${TYPES.join(', ')}.`
       throw new MaepError('ERR_INVALID_PARAMS', details)
     }
-    const sender = this.peerCalled(from)?.name
-    if (!sender) throw new MaepError('ERR_UNKNOWN_PEER', 'The sender is not one of the LAN peers.')
+    const name = this.peerCalled(from)?.name
+    if (!name) throw new MaepError('ERR_UNKNOWN_PEER', 'The sender is not one of the LAN peers.')
+    // LAN names have no case. Under another spelling than its contact's, a retry by the internet would be a double.
+    const sender = (directory.get(name) ?? directory.get(name.toLowerCase()))?.username ?? name
     await handover.give({ sender, messageId, timestamp, payload, verified: false, via: 'lan' })
     return { ok: true, queued: false }
   }
