@@ -233,4 +233,18 @@ describe('the CC4Me adapter', () => {
     assert.match(await setbackOf(node, await node.send('far', 'hello')), /another agent/)
     assert.deepEqual(atlas.heard.message, [])
   })
+
+  it('does not take back an agent that the operator removed before it accepted', async () => {
+    const relay = await startWorld()
+    const [node, atlas] = [await startMember(relay, 'bmo'), await relay.enrol('atlas')]
+    await node.request('contacts.add', { url: 'cc4me:atlas', name: 'reviewer' })
+    await relay.enrol('other')
+    // A request first waits for the contacts to be compared.
+    await node.cc4me('request', { username: 'other' })
+    await node.request('contacts.remove', { peer: 'reviewer' })
+    await refusal(node.cc4me('request', { username: 'nobody' }), 'ERR_NOT_FOUND')
+    await atlas.call('POST', '/contacts/bmo/accept')
+    await node.cc4me('status')
+    assert.deepEqual(await namesOf(node), ['other'])
+  })
 })

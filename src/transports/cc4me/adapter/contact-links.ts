@@ -6,7 +6,8 @@ import type { Store } from '../../../store/store.js'
 import { Table } from '../../../store/table.js'
 import { MINUTE } from '../../../wire/limits.js'
 import type { CC4MeNetwork } from '../agent/network.js'
-import { handleOf } from './handles.js'
+import { statusOf } from '../agent/relay-client.js'
+import { handleOf, parseHandle } from './handles.js'
 
 const REVIEW_AGAIN_MS = MINUTE
 
@@ -72,16 +73,30 @@ export class ContactLinks {
 
   private async compare(): Promise<void> {
     const { network, ids } = this
-    const linked = network.getCachedContacts().map(({ username }) => ({ username, id: ids.get(username) }))
-    // The list of peers has only what is on disk.
+    // Both lists have only what is on disk.
     await this.store.committed()
-    const active = new Map((await this.host.native.peers()).map(({ url, id }) => [url, id]))
+    const names = new Set(network.getCachedContacts().map(({ username }) => username))
+    for await (const [username] of ids.entries()) if (!this.isNamed(username)) names.add(username)
+    const linked = [...names].map((username) => ({ username, id: ids.get(username) }))
+    await this.store.committed()
+    const active = new Map((await this.host.native.peers()).map(({ url, id }) => [parseHandle(url).username, id]))
     for (const { username, id } of linked) {
-      if (ids.get(username) !== id || !network.getCachedContact(username)) continue
-      const activeId = active.get(handleOf(username))
-      if (id !== undefined && activeId === undefined)
-        await network.removeContact(username).catch(() => this.again.set(REVIEW_AGAIN_MS))
-      else if (id === undefined || id !== activeId) this.link(username)
+      if (ids.get(username) !== id || !network.isStarted) continue
+      if (id !== undefined && !active.has(username)) await this.end(username, id)
+      else if (network.getCachedContact(username) && (id === undefined || id !== active.get(username)))
+        this.link(username)
     }
+    // Those that have been asked, so that removing one takes the request back.
+    for (const [username, id] of active)
+      if (!names.has(username) && ids.get(username) === undefined) ids.put(username, id)
+  }
+
+  private async end(username: string, id: string): Promise<void> {
+    try {
+      await this.network.removeContact(username)
+    } catch (error) {
+      if (statusOf(error) !== 404) return this.again.set(REVIEW_AGAIN_MS)
+    }
+    if (this.ids.get(username) === id) this.ids.delete(username)
   }
 }
