@@ -35,7 +35,11 @@ try {
     if (text !== undefined && message.topic !== 'reply') {
       // After a crash between these two steps the message comes again, and the key keeps the reply from going twice.
       const options = { topic: 'reply', idempotencyKey: message.msg_id }
-      await node.send(message.from, { text: `${countWords(text)} words` }, options)
+      await node.send(message.from, { text: `${countWords(text)} words` }, options).catch((error: unknown) => {
+        if (!(error instanceof MaepError) || error.symbol === 'ERR_STORAGE') throw error
+        // The sender may be revoked by now, or only share a group with us. Its message must not stop every start.
+        console.error(`No reply to ${message.from_name}: ${error.symbol}`)
+      })
     }
     await message.ack()
   }

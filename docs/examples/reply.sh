@@ -8,6 +8,8 @@ message=$(cat)
 # Two agents that answered answers would never stop. Exit code 0 acknowledges the message.
 topic=$(printf %s "$message" | jq -r .topic)
 [ "$topic" != reply ] || exit 0
+# A member of a group need not be a contact, and a reply to it would fail for ever.
+[ -z "$MAEP_GROUP" ] || exit 0
 
 # The sender's text goes through pipes only, and never into a command line.
 text=$(printf %s "$message" | jq -r '.body | objects | .text | strings')

@@ -48,6 +48,16 @@ describe('the examples', () => {
     await deliver(user, 'counter', { text: 'not to be answered' }, { topic: 'reply' })
     await deliver(user, 'counter', { text: 'one two three' })
     assert.deepEqual((await inboxOf(user, 1))[0].body, { text: '3 words' })
+
+    // A member of a group need not be a contact, and then cannot be sent to.
+    const member = await startNode()
+    await member.join((await user.invite({ name: 'member' })).token, { name: 'user' })
+    const { group_id: group } = await user.request('group.create', { name: 'team' })
+    for (const peer of ['counter', 'member']) await user.request('group.add', { group, peer })
+    await eventually(async () => (await member.request('group.list')).groups[0]?.members.length === 3)
+    await member.wait((await member.request('group.send', { group, body: { text: 'to all' } })).msg_id)
+    await deliver(user, 'counter', { text: 'still there' })
+    assert.deepEqual((await inboxOf(user, 3)).at(-1).body, { text: '2 words' })
     agent.kill('SIGINT')
     assert.deepEqual(await ended, [0, null])
   }).timeout(180_000)
