@@ -43,6 +43,23 @@ describe('maepd service', () => {
     })
   })
 
+  it('prints no unit whose command line is incomplete', async () => {
+    const service = (line) => maepd(['service', '--systemd', '--home', temporaryFolder(), '--', ...line.split(' ')])
+    const mistakes = {
+      'inbox --exec -- cat': /--follow --exec -- COMMAND/,
+      'inbox --follow --exec': /--follow --exec -- COMMAND/,
+      'inbox --follow -- cat --exec': /--follow --exec -- COMMAND/,
+      'serve sum -- cat': /"serve" needs --allow/,
+      'serve sum --allow bob': /"serve" needs <command>/,
+    }
+    for (const [line, cause] of Object.entries(mistakes)) {
+      const { code, stdout, stderr } = await service(line)
+      assert.deepEqual([code, stdout], [2, ''], line)
+      assert.match(stderr, cause)
+    }
+    assert.match(succeeded(await service('serve sum --allow bob -- cat -n')), / serve sum --allow bob -- cat -n$/m)
+  })
+
   it("needs the store's passphrase in a file, checks it, and names only the file", async () => {
     const home = temporaryFolder()
     await changePassphrase(home, undefined, 'open sesame')

@@ -68,14 +68,26 @@ export function addServiceCommand(program: Command, context: Context): void {
 /** Wrong usage should show now, and not in the journal. */
 function mistakeIn(target: Command, args: string[], { passphraseFile }: ServiceFlags): string | undefined {
   const name = target.name()
-  if (name !== 'run' && name !== 'serve' && !(name === 'inbox' && args.includes('--exec')))
+  if (!['run', 'serve', 'inbox'].includes(name))
     return 'a service runs "run", a server\'s "run", "serve" or "inbox --follow --exec"'
   const options = args.includes('--') ? args.slice(0, args.indexOf('--')) : args
   if (options.some((word) => /^--(home|passphrase-file)(=|$)/.test(word)))
     return 'give --home and --passphrase-file before "--"'
   if (passphraseFile !== undefined && !opensStore(target)) return `"${name}" takes no --passphrase-file`
-  const [unknown] = target.parseOptions(options.filter((word) => word !== '--json')).unknown
-  return unknown && `"${name}" has no option ${unknown}`
+  const { operands, unknown } = target.parseOptions(args.filter((word) => word !== '--json'))
+  if (unknown.length > 0) return `"${name}" has no option ${unknown[0]}`
+  const missing = missingFrom(target, operands)
+  return missing && `"${name}" needs ${missing}`
+}
+
+/** For a command that has parsed its options. */
+function missingFrom(target: Command, operands: string[]): string | undefined {
+  const given = target.opts()
+  if (target.name() === 'inbox')
+    return given.follow && given.exec && operands.length > 0 ? undefined : '--follow --exec -- COMMAND'
+  const option = target.options.find((each) => each.mandatory && given[each.attributeName()] === undefined)
+  const argument = target.registeredArguments[operands.length]
+  return option?.long ?? (argument?.required ? `<${argument.name()}>` : undefined)
 }
 
 function opensStore(target: Command): boolean {
