@@ -106,7 +106,13 @@ describe('a MAEP v1 agent that dials in', () => {
     ]
     for (const [changes, payload, code] of pushes)
       assert.equal((await agent.push(changes, payload)).error?.code, code, JSON.stringify(changes))
-    const lax = { ...NOTE, text: ' hi ', session_id: '', reply_to: '', more: [1] }
+    const lax = {
+      ...NOTE,
+      text: ' hi ',
+      session_id: '',
+      reply_to: '',
+      more: JSON.parse('['.repeat(63) + ']'.repeat(63)),
+    }
     await agent.push({ content_type: 'Application/JSON; charset=utf-8', idempotency_key: 'k'.repeat(300) }, lax)
     assert.deepEqual([await bodiesOf(node), agent.connection], [[lax], connection])
   })
