@@ -1,11 +1,12 @@
 import assert from 'node:assert/strict'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { buildProgram } from '../../dist/cli/main.js'
 import { temporaryFolder } from '../support/cleanup.js'
 import { deliver, inboxOf } from '../support/nodes.js'
-import { maepd, spawnMaepd } from '../support/processes.js'
-import { failed, hostDaemon, hostPair, succeeded } from '../support/sockets.js'
-import { eventually } from '../support/waiting.js'
+import { spawnMaepd } from '../support/processes.js'
+import { hostDaemon, hostPair, succeeded } from '../support/sockets.js'
+import { eventually, refusal } from '../support/waiting.js'
 
 function follow({ home }, script, { flags = [], args = [], env } = {}) {
   const command = [process.execPath, '-e', `const message = JSON.parse(fs.readFileSync(0)); ${script}`, '--', ...args]
@@ -86,16 +87,18 @@ describe('maepd inbox --follow --exec', () => {
   })
 
   it('refuses half a command line, an unknown command and a home with no daemon', async () => {
-    const inbox = (...words) => maepd(['inbox', '--home', temporaryFolder(), ...words])
-    const [unknown, alone, ...mistakes] = await Promise.all([
+    const inbox = (...words) => {
+      const program = buildProgram()
+      for (const command of program.commands) command.configureOutput({ writeErr() {} })
+      return program.parseAsync(['inbox', '--home', temporaryFolder(), ...words], { from: 'user' })
+    }
+    await refusal(
       inbox('--follow', '--exec', '--', 'no-such-command'),
-      inbox('--follow', '--exec', '--', process.execPath),
-      inbox('--follow', '--exec'),
-      inbox('--follow', 'cat'),
-      inbox('--follow', '--ack', '--exec', '--', 'cat'),
-    ])
-    failed(unknown, 'ERR_NOT_FOUND', /not a command that can be run/)
-    failed(alone, 'ERR_NO_DAEMON', /maepd start/)
-    for (const { code, stderr } of mistakes) assert.deepEqual([code, /--exec/.test(stderr)], [2, true])
+      'ERR_NOT_FOUND',
+      /not a command that can be run/,
+    )
+    await refusal(inbox('--follow', '--exec', '--', process.execPath), 'ERR_NO_DAEMON', /maepd start/)
+    for (const line of ['--follow --exec', '--follow cat', '--follow --ack --exec -- cat'])
+      await assert.rejects(inbox(...line.split(' ')), { name: 'CommanderError', exitCode: 1, message: /--exec/ })
   })
 })
