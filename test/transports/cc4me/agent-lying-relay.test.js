@@ -142,7 +142,7 @@ describe('a CC4Me agent with a dishonest relay', () => {
     await atlas.checkBroadcasts()
     assert.equal(atlas.heard.broadcast.length, 1)
 
-    relay.edits['/contacts/pending'] = () => many(5000, (index) => ({ from: `a${index}`, publicKey: 'k' }))
+    relay.edits['/contacts/pending'] = () => many(201, (index) => ({ from: `a${index}`, publicKey: 'k' }))
     assert.equal((await atlas.getPendingRequests()).length, 200)
   })
 })

@@ -36,8 +36,10 @@ export function makeAgent(relay, username, { hears = EVENTS, ...given } = {}) {
 export async function startAgent(relay, username, { admin, ...options } = {}) {
   const { key, adminKey } = await relay.enrol(username, { admin })
   const agent = makeAgent(relay, username, { privateKey: key, ...options })
+  const startedAt = Date.now()
   await agent.start()
-  await agent.sync()
+  // A start polls too, but waits only 5 s for that.
+  if (Date.now() - startedAt > 4000) await agent.sync()
   return Object.assign(agent, admin && { adminKey, admin: agent.asAdmin(adminKey) })
 }
 

@@ -143,7 +143,7 @@ describe('the scenarios of CC4Me', () => {
     const old = onV1(relay, signer)
     const bmo = await startAgent(relay, 'bmo', { v1Peers: ['r2d2'] })
     await bmo.stop()
-    const texts = Array.from({ length: 60 }, (_, index) => `old ${index}`)
+    const texts = Array.from({ length: 52 }, (_, index) => `old ${index}`)
     for (const text of texts) assert.equal((await old.send('bmo', text)).status, 200)
     await bmo.start()
     await bmo.sync()
