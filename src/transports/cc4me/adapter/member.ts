@@ -152,7 +152,7 @@ export class Member {
     if (hasSymbol(error, 'ERR_CONTACT_CONFLICTED')) return waiting(`${error.details} See "maepd cc4me contacts".`)
     if (hasSymbol(error, 'ERR_CLOSED')) return waiting('The CC4Me agent is restarting.')
     if (!hasSymbol(error, 'ERR_CONFIG')) return error
-    return new MaepError('ERR_CONFIG', `${error.details} If you trust it, add it to the setting cc4me_allow_internal.`)
+    return new MaepError('ERR_CONFIG', `${error.details} If you trust it, add it to cc4me_allow_internal and restart.`)
   }
 
   private raiseAlerts(): void {
