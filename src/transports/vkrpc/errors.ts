@@ -53,6 +53,10 @@ export function invalidArgument(message: string): VkRpcError {
   return new VkRpcError('VKRPC_INVALID_ARGUMENT', message)
 }
 
+export function udpNeedsKey(): VkRpcError {
+  return new VkRpcError('VKRPC_ENCRYPTION_REQUIRED', 'VK RPC over UDP is always encrypted, so it needs a key.')
+}
+
 export function checkInteger(name: string, value: number, min: number, max: number): number {
   if (Number.isInteger(value) && value >= min && value <= max) return value
   throw invalidArgument(`${name} must be an integer from ${min} to ${max}, not ${String(value)}.`)

@@ -187,6 +187,11 @@ describe('the VK RPC proxy', () => {
     await ended
   })
 
+  it('refuses to listen for UDP with no key, which could serve nobody', async () => {
+    const proxy = await startProxy([[await named('a')]], { keys: undefined })
+    await assert.rejects(proxy.listen(UDP), { code: 'VKRPC_ENCRYPTION_REQUIRED', message: /needs a key/ })
+  })
+
   it('runs from the command line, and ends on SIGTERM', async () => {
     const home = temporaryFolder()
     writeFileSync(join(home, 'front'), `${OTHER_KEY}\r\n`)

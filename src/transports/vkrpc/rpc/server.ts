@@ -1,7 +1,7 @@
 import { systemClock, type Clock } from '../../../runtime/clock.js'
 import { formatAddress, parseAddress } from '../address.js'
 import { MAX_MESSAGE_BYTES, type Connection, type ListenContext, type Listener, type Receiver } from '../connection.js'
-import { checkInteger, VkRpcError } from '../errors.js'
+import { checkInteger, udpNeedsKey, VkRpcError } from '../errors.js'
 import { SharedKey, type KeyInput } from '../key.js'
 import { MemoryBudget } from '../memory-budget.js'
 import { Networks, type NetworkOptions } from '../networks.js'
@@ -102,6 +102,8 @@ export class RpcServer {
   /** Port 0 picks a free one. It rejects with the system's own error, such as EADDRINUSE. */
   async listen(url: string): Promise<{ url: string; port: number; listener: Listener }> {
     const address = parseAddress(url)
+    const { keys = [] } = this.options
+    if (address.network === 'udp' && Array.isArray(keys) && keys.length === 0) throw udpNeedsKey()
     const listener = await this.networks.listen(address, this.context)
     if (this.isEnding) {
       await listener.close()

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:dgram'
 import type { Connection, DialContext } from '../connection.js'
-import { VkRpcError } from '../errors.js'
+import { udpNeedsKey, VkRpcError } from '../errors.js'
 import { addressText, resolveIPv4, toAddress, type HostAndPort } from './addresses.js'
 import { ClientEnd } from './client-end.js'
 import { openSocket, SocketPort, type UdpOptions } from './socket-port.js'
@@ -15,7 +15,7 @@ export async function dialUdp(
   options: UdpOptions = {},
 ): Promise<Connection> {
   const { key, clock, signal } = context
-  if (!key) throw new VkRpcError('VKRPC_ENCRYPTION_REQUIRED', 'VK RPC over UDP is always encrypted, so it needs a key.')
+  if (!key) throw udpNeedsKey()
   const socket = await connectSocket(target, options)
   if (signal?.aborted) {
     socket.close()
