@@ -80,6 +80,17 @@ describe('VK RPC over UDP: delivery', () => {
     assert.ok(network.log.every(({ bytes }) => bytes.length <= 1472))
   })
 
+  it('fits the fullest datagram, with pids and every form of ack, in an Ethernet frame', async () => {
+    const network = new Network()
+    const onMessage = (connection, _, body) => body.length > 1 && [1, 2].map(() => say(connection, 'x'.repeat(538)))
+    const [, peer] = [network.server({ onMessage }), network.rawPeer()]
+    for (let number = 0; number < 120; number += 2) peer.send({ parts: [part(number, 5 * number, 'x')] })
+    peer.send({ parts: [part(120, 600, 'now')] })
+    await network.time.pass(3)
+    assert.deepEqual([peer.heard[0].parts.length, peer.heard[0].ackSet.length], [2, 50])
+    assert.ok(network.log.every(({ bytes }) => bytes.length <= 1472))
+  })
+
   it('acknowledges with a prefix, a range and a set, and asks only for parts below one that it has seen', async () => {
     const network = new Network()
     const [server, peer] = [network.server(), network.rawPeer()]

@@ -3,9 +3,10 @@ import type { UdpCounters } from './drops.js'
 import { SIZE_PREFIX_BYTES, UNRELIABLE, type Acks, type Part, type Range } from './packet.js'
 import { MAX_RESEND_RANGES, WINDOW_PARTS } from './receipts.js'
 
-/** As in Go, counting a size prefix for each part. Two parts of one message can then never share a datagram. */
-const MAX_PAYLOAD_BYTES = 1000
-export const MAX_PART_BYTES = MAX_PAYLOAD_BYTES - SIZE_PREFIX_BYTES
+/** As in Go. */
+export const MAX_PART_BYTES = 996
+/** With a size prefix for each part. It is what an Ethernet frame leaves beside the longest headers and acks. */
+const MAX_PAYLOAD_BYTES = 1092
 /** What a waiting message costs besides its bytes, which for small ones is most of it. */
 const MESSAGE_OVERHEAD_BYTES = 384
 /** More than the parts of a message of 4 GiB. */
@@ -81,7 +82,8 @@ export class Outbound {
     const parts: Part[] = []
     for (let room = MAX_PAYLOAD_BYTES; ; this.dueFrom++) {
       const part = this.dueFrom < this.top ? this.window.get(this.dueFrom) : this.cut()
-      if (part?.state !== 'due' || costOf(part) > room) break
+      // Two parts of one message never share a datagram.
+      if (part?.state !== 'due' || costOf(part) > room || (part.prevParts > 0 && parts.length > 0)) break
       room -= costOf(part)
       this.flyingBytes += costOf(part)
       if (part.tries++ > 0) this.counters.partsResent++
