@@ -69,6 +69,16 @@ export class Recorder {
   }
 }
 
+/** Deriving a key costs more than all else that a raw peer does. */
+function remembering(make) {
+  const made = new Map()
+  return (pids) => {
+    const name = `${pids.sender.toString('hex')} ${pids.receiver.toString('hex')} ${pids.generation} ${pids.byHash}`
+    if (!made.has(name)) made.set(name, make(pids))
+    return made.get(name)
+  }
+}
+
 export const echo = (connection, type, body) => connection.send(type, [body])
 export const say = (connection, text, type = TYPE) => connection.send(type, [Buffer.from(text)])
 
@@ -117,18 +127,22 @@ export class Network {
   rawPeer({ port = this.#nextPort++, utime, key = KEY } = {}) {
     const pid = pidAt(port, utime)
     const heard = []
+    const decryptorFor = remembering((pids) => new IgeDecryptor(deriveKey(key.reveal(), pids)))
+    const sessionFor = remembering(({ byHash, ...pids }) => {
+      const session = new Session(key, pids)
+      if (byHash) session.useHash()
+      return session
+    })
     this.#receivers.set(addressAt(port), (bytes) => {
       const sealed = readDatagram(bytes)
       const pids = sealed.pids ?? { sender: pidAt(SERVER_PORT), receiver: pid, generation: 0 }
-      const packet = openDatagram(sealed, new IgeDecryptor(deriveKey(key.reveal(), pids)).decrypt([sealed])[0])
+      const packet = openDatagram(sealed, decryptorFor(pids).decrypt([sealed])[0])
       heard.push({ ...packet, pids: sealed.pids, control: packet.unreliable && readControl(packet.unreliable) })
     })
     const sendBytes = (bytes) => this.send(bytes, addressAt(port), addressAt(SERVER_PORT))
     const seal = (packet, { byHash, ...pids } = {}) => {
       const receiver = byHash ? pidAt(SERVER_PORT) : partialPid(addressAt(SERVER_PORT))
-      const session = new Session(key, { sender: pid, receiver, generation: 0, ...pids })
-      if (byHash) session.useHash()
-      return session.seal(packet)
+      return sessionFor({ byHash, sender: pid, receiver, generation: 0, ...pids }).seal(packet)
     }
     return { pid, heard, seal, sendBytes, send: (packet, pids) => sendBytes(seal(packet, pids)) }
   }
