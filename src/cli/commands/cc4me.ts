@@ -94,7 +94,8 @@ function addContactCommands(cc4me: Command, context: Context): void {
       context.show(
         'cc4me.request',
         { username, greeting },
-        ({ username }) => `Asked ${username}. You can write at once with "maepd send cc4me:${username} TEXT": messages wait until it accepts.`,
+        ({ username }) =>
+          `Asked ${username}. You can write at once with "maepd send cc4me:${username} TEXT": messages wait until it accepts.`,
       ),
     )
 
@@ -139,7 +140,7 @@ function addContactCommands(cc4me: Command, context: Context): void {
 
   cc4me
     .command('trust <username> <public-key>')
-    .description('pin a contact's or an admin's new key, as its owner gave it')
+    .description('pin the new key of a contact or an admin, as its owner gave it')
     .action((username: string, key: string) =>
       context.show('cc4me.trust', { username, public_key: key }, ({ username }) => `Pinned the key of ${username}.`),
     )
