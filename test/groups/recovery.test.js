@@ -21,8 +21,9 @@ describe('a group in trouble', () => {
       await circle.start(carol)
       await circle.rest()
       await circle.start(bob)
-      assert.equal((await circle.run(bob.node.wait(msgId))).state, 'delivered')
-      return bob.core.groups.loaded.receipts.copyOf(msgId, carol.peerId).tries
+      const { state, members } = await circle.run(bob.node.wait(msgId))
+      assert.equal(state, 'delivered')
+      return members.find((member) => member.peer_id === carol.peerId).tries
     }
     assert.deepEqual([await encryptionsFor(EARLIER_EPOCHS), await encryptionsFor(EARLIER_EPOCHS + 1)], [1, 2])
     assert.deepEqual(await circle.bodiesOf(carol), ['8 back', '9 back'])
