@@ -146,17 +146,13 @@ export class Contacts {
   /** Refuses a name that is malformed, or that is another peer's. */
   assertNameFree(name: string, peerId?: string): void {
     assertName(name)
-    const holder = this.byName.get(name.normalize())
-    if (holder === undefined || holder === peerId) return
+    if (this.isFree(name, peerId)) return
     throw new MaepError('ERR_INVALID_PARAMS', `Another contact is already called ${name}. Choose another name.`)
   }
 
   /** `name`, or a variant of it that nobody else has. */
   freeName(peerId: string, name = `peer-${peerId.slice(-6)}`): string {
-    const holder = this.byName.get(name.normalize())
-    return holder === undefined || holder === peerId
-      ? name
-      : this.freeName(peerId, `${name.slice(0, 56)}-${this.suffix()}`)
+    return this.isFree(name, peerId) ? name : this.freeName(peerId, `${name.slice(0, 56)}-${this.suffix()}`)
   }
 
   /** Adds or updates a contact on the operator's word. A card that contradicts a known one blocks that contact. */
@@ -177,7 +173,7 @@ export class Contacts {
     if (known && known.name !== name) this.byName.delete(known.name)
     if (!known) this.total.put('', this.count + 1)
     if (!known) this.members.set(peerId, undefined)
-    this.byName.put(name, peerId)
+    this.takeName(name, peerId)
     this.byUuid.put(card.nodeUuid, peerId)
     const base = known ?? { peerId, trust: 'tofu', card, addedAt: this.runtime.now() }
     const contact = this.save({ ...base, name })
@@ -201,7 +197,7 @@ export class Contacts {
       secret: secret?.toString('base64'),
     }
     this.total.put('', this.count + 1)
-    this.byName.put(contact.name, peerId)
+    this.takeName(contact.name, peerId)
     if (isHandle(url)) this.byHandle.put(url, peerId)
     this.audit.record('contact.added', peerId, contact.name)
     this.admitted.emit()
@@ -262,7 +258,7 @@ export class Contacts {
   rename(contact: AnyContact, name: string): AnyContact {
     this.assertNameFree(name, contact.peerId)
     this.byName.delete(contact.name)
-    this.byName.put(name.normalize(), contact.peerId)
+    this.takeName(name.normalize(), contact.peerId)
     this.audit.record('contact.renamed', contact.peerId, `${contact.name} is now ${name}`)
     return this.save({ ...contact, name: name.normalize() })
   }
@@ -307,6 +303,24 @@ export class Contacts {
     if (!member) return
     this.cardAccepted.emit(member)
     this.introduced.emit(member.peerId)
+  }
+
+  private isFree(name: string, peerId?: string): boolean {
+    const holder = this.byName.get(name.normalize())
+    return holder === undefined || holder === peerId || this.borrowerOf(name) !== undefined
+  }
+
+  /** `cc4me:bob` is called bob only until the operator wants that name for another contact. */
+  private borrowerOf(name: string): NativeContact | undefined {
+    const holder = this.nativeById.get(this.byName.get(name) ?? '')
+    return holder && holder.url === `${schemeOf(holder.url)}:${name}` ? holder : undefined
+  }
+
+  private takeName(name: string, peerId: string): void {
+    const borrower = this.borrowerOf(name)
+    if (borrower && borrower.peerId !== peerId)
+      this.rename(borrower, this.freeName(borrower.peerId, `${name.slice(0, 48)}@${schemeOf(borrower.url)}`))
+    this.byName.put(name, peerId)
   }
 
   private asMember(card: Card): Contact {

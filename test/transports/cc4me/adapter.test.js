@@ -247,4 +247,19 @@ describe('the CC4Me adapter', () => {
     await node.cc4me('status')
     assert.deepEqual(await namesOf(node), ['other'])
   })
+
+  it('gives up its bare name to the same peer, once that is paired over MAEP', async () => {
+    const relay = await startWorld()
+    const [bmo, atlas] = [await startMember(relay, 'bmo'), await startMember(relay, 'atlas')]
+    await bmo.cc4me('request', { username: 'atlas' })
+    await atlas.cc4me('accept', { username: 'bmo' })
+    await atlas.join((await bmo.invite({ name: 'atlas' })).token, { name: 'bmo' })
+    assert.deepEqual((await namesOf(bmo)).sort(), ['atlas', 'atlas@cc4me'])
+    await deliver(bmo, 'atlas', { n: 1 })
+    await deliver(bmo, 'cc4me:atlas', { n: 2 })
+    assert.deepEqual(shown(await inboxOf(atlas)), [
+      ['bmo', 'cc4me', 'ratchet', { n: 1 }],
+      ['bmo@cc4me', 'cc4me', 'static-key', { n: 2 }],
+    ])
+  })
 })
