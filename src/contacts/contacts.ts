@@ -3,6 +3,7 @@ import { Signal } from '../runtime/signal.js'
 import type { Store } from '../store/store.js'
 import { Table } from '../store/table.js'
 import { MaepError } from '../wire/errors.js'
+import { PROTOCOL_VERSION } from '../wire/hello.js'
 import type { Audit } from './audit.js'
 import type { Card } from './card.js'
 import {
@@ -172,10 +173,12 @@ export class Contacts {
 
     if (known && known.name !== name) this.byName.delete(known.name)
     if (!known) this.total.put('', this.count + 1)
+    // Groups need v2, so a card from before it had that must not take a member down to v1.
+    const offered = this.members.get(peerId) && { offeredProtocol: PROTOCOL_VERSION }
     if (!known) this.members.set(peerId, undefined)
     this.takeName(name, peerId)
     this.byUuid.put(card.nodeUuid, peerId)
-    const base = known ?? { peerId, trust: 'tofu', card, addedAt: this.runtime.now() }
+    const base = known ?? { peerId, trust: 'tofu', card, addedAt: this.runtime.now(), ...offered }
     const contact = this.save({ ...base, name })
     this.audit.record(known ? 'contact.updated' : 'contact.added', peerId, name)
     if (!known) this.admitted.emit()

@@ -9,6 +9,7 @@ import { fits, type Usage } from '../store/quota.js'
 import type { Schedule } from '../store/schedule.js'
 import type { Kind } from '../wire/envelope.js'
 import { MaepError } from '../wire/errors.js'
+import { PROTOCOL_VERSION } from '../wire/hello.js'
 import { SECOND } from '../wire/limits.js'
 import type { Payload } from '../wire/payload.js'
 import type { Channel } from './channel.js'
@@ -85,6 +86,9 @@ export class Delivery {
         // It has begun a session, so what waited for its prekeys can go.
         if (isV1Card(card)) store.afterCommit(() => this.routes.get(peerId)?.pump())
         this.consumers.get(incoming.payload.kind)?.(incoming as Incoming<never>)
+        // By way of a mailbox, no hello has said that it speaks v2.
+        const contact = isV1Card(card) ? contacts.get(peerId) : undefined
+        if (contact && speaksOnlyV1(contact)) contacts.noteOfferedProtocol(contact, PROTOCOL_VERSION)
       },
       inboxRefusal: (from, bytes) => inbox.refusal(from, bytes),
       onAck: (peerId, msgIds) => msgIds.forEach((msgId) => outbox.markDelivered(msgId, peerId)),
