@@ -1,10 +1,10 @@
 // Prometheus metrics of a node. They hold totals only, and name no peer.
-import { readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { Counter, Gauge, Registry } from 'prom-client'
 import type { Core } from '../node/core.js'
 import { countOutbox } from '../node/overview.js'
 import { monitoringRoutes, serveHttp } from '../relay/http.js'
+import { roomTakenBy } from '../store/level-disk.js'
 import { DATABASE_FOLDER } from '../store/store-file.js'
 import { formatHostAndPort, type HostAndPort } from '../wire/host-and-port.js'
 
@@ -69,7 +69,9 @@ function addGauges(core: Core, home: string, registry: Registry): void {
   gauge('inbox_messages', 'Messages that no client has acknowledged.', () => inbox.count())
   gauge('outbox_messages', 'Messages and calls that have not been delivered yet.', () => countOutbox(core))
   gauge('storage_writable', '1 while the disk takes writes.', () => Number(!store.failure))
-  gauge('database_bytes', "The size of the database's files.", () => sizeOf(join(home, DATABASE_FOLDER)))
+  gauge('database_bytes', 'The room that the database takes on the disk.', () =>
+    roomTakenBy(join(home, DATABASE_FOLDER)),
+  )
   tally('connected_peers', 'Peers with an open link.', 'via', () =>
     delivery.connectedPeers().flatMap((peerId) => delivery.channelTo(peerId)?.via ?? []),
   )
@@ -77,15 +79,4 @@ function addGauges(core: Core, home: string, registry: Registry): void {
   tally('adapters', 'Adapters that have been needed.', 'state', () =>
     adapters.flatMap(({ status }) => status?.state ?? []),
   )
-}
-
-async function sizeOf(folder: string): Promise<number> {
-  // A compaction may delete a file at any moment.
-  const sizes = (await readdir(folder)).map((name) =>
-    stat(join(folder, name)).then(
-      ({ size }) => size,
-      () => 0,
-    ),
-  )
-  return (await Promise.all(sizes)).reduce((sum, size) => sum + size, 0)
 }

@@ -1,18 +1,22 @@
-import { rm, writeFile } from 'node:fs/promises'
+import { readdir, rm, stat, truncate, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { Level } from 'level'
 import { MaepError, messageOf } from '../wire/errors.js'
-import { MIB } from '../wire/limits.js'
+import { KIB, MIB } from '../wire/limits.js'
 import type { Disk, Range, Row, Scan } from './disk.js'
 
 const WRITE_BUFFER_BYTES = 4 * MIB
 /** Reopening turns the write log into a table, so it needs about this much room. */
 const RECOVERY_ROOM_BYTES = 2 * WRITE_BUFFER_BYTES
+/** LevelDB notes each compaction in a text file, LOG, which it starts anew only when it is opened. */
+const MAX_NOTES_BYTES = 64 * KIB
 
 /** Under Node, `Level` is classic-level, which has more than the types that it shares with browsers. */
 type Database = Level<string, Buffer> & { compactRange(start: string, end: string): Promise<void> }
 
 export class LevelDisk implements Disk {
+  private writtenSinceTrim = 0
+
   private constructor(private readonly db: Database) {}
 
   static async open(folder: string): Promise<LevelDisk> {
@@ -53,7 +57,9 @@ export class LevelDisk implements Disk {
     for (const [key, value] of changes) {
       if (value) batch.put(key, value)
       else batch.del(key)
+      this.writtenSinceTrim += key.length + (value?.length ?? 0)
     }
+    if (this.writtenSinceTrim > WRITE_BUFFER_BYTES) void this.trimNotes()
     return batch.write({ sync: true })
   }
 
@@ -84,6 +90,7 @@ export class LevelDisk implements Disk {
       [lt, undefined],
     ])
     await this.db.compactRange(gte, lt)
+    await this.trimNotes()
   }
 
   snapshot(): AsyncIterable<Row> {
@@ -93,6 +100,27 @@ export class LevelDisk implements Disk {
   close(): Promise<void> {
     return this.db.close()
   }
+
+  /** LevelDB goes on writing where it was, so the file keeps its length, but what was cut takes no room. */
+  private async trimNotes(): Promise<void> {
+    this.writtenSinceTrim = 0
+    const notes = join(this.db.location, 'LOG')
+    if ((await roomTakenByFile(notes)) > MAX_NOTES_BYTES) await truncate(notes).catch(() => {})
+  }
+}
+
+/** The bytes that a database takes on the disk. */
+export async function roomTakenBy(folder: string): Promise<number> {
+  const sizes = await Promise.all((await readdir(folder)).map((name) => roomTakenByFile(join(folder, name))))
+  return sizes.reduce((sum, size) => sum + size, 0)
+}
+
+function roomTakenByFile(path: string): Promise<number> {
+  // A compaction may delete a file at any moment.
+  return stat(path).then(
+    ({ size, blocks }) => Math.min(size, blocks * 512),
+    () => 0,
+  )
 }
 
 function explainOpenFailure(error: unknown, folder: string): MaepError {

@@ -1,7 +1,8 @@
 // The daemon under test, in a process of its own so that what it holds can be measured.
-import { readdirSync, statSync } from 'node:fs'
+import { readdirSync } from 'node:fs'
 import { join } from 'node:path'
 import { startDaemon } from '../../dist/daemon/daemon.js'
+import { roomTakenBy } from '../../dist/store/level-disk.js'
 import { AdjustableClock } from '../support/adjustable-clock.js'
 
 const clock = new AdjustableClock()
@@ -16,15 +17,14 @@ export function skip(durationMs) {
   clock.skip(durationMs)
 }
 
-export function sample() {
+export async function sample() {
   globalThis.gc()
   const { heapUsed, external, rss } = process.memoryUsage()
-  const sizeOf = (name) => statSync(join(home, 'db', name), { throwIfNoEntry: false })?.size ?? 0
   return {
     heap: (heapUsed + external) / 1e6,
     resident: rss / 1e6,
     descriptors: readdirSync('/dev/fd').length,
     handles: process.getActiveResourcesInfo().length,
-    database: readdirSync(join(home, 'db')).reduce((sum, name) => sum + sizeOf(name), 0) / 1e6,
+    database: (await roomTakenBy(join(home, 'db'))) / 1e6,
   }
 }
