@@ -17,6 +17,7 @@ import { destinationOf, type ExtraRoutes } from './contact-directory.js'
 import type { Greeter, GreeterParts } from './greeter.js'
 import type { Inbox } from './inbox.js'
 import type { LaneParts } from './lane.js'
+import { forgetRemovedPeers } from './leftovers.js'
 import type { NativeMail } from './native-mail.js'
 import type { NativeHost } from './native.js'
 import type { Draft } from './outbox.js'
@@ -65,6 +66,7 @@ export class Delivery {
   ) {
     const { store, schedule, outbox, inbox, contacts, runtime } = parts
     const seen = new IdTable<1>(store, 'seen')
+    forgetRemovedPeers({ ...parts, seen, dropRoute: (peerId) => this.dropRoute(peerId) })
     const destination = (contact: Contact): Destination => destinationOf(contact, parts.extraRoutes)
     this.routeParts = {
       ...parts,
@@ -244,9 +246,13 @@ export class Delivery {
     if (this.parts.contacts.active(peerId)) this.route(peerId).pump()
   }
 
-  private cutOff(peerId: string, reason: MaepError): void {
+  private dropRoute(peerId: string): void {
     this.routes.get(peerId)?.close()
     this.routes.delete(peerId)
+  }
+
+  private cutOff(peerId: string, reason: MaepError): void {
+    this.dropRoute(peerId)
     this.parts.runtime.run(() => this.failAll(peerId, reason, this.lanesLostWithContact(peerId)))
   }
 }

@@ -76,6 +76,11 @@ export class Queues {
     if (this.setbacks.get(queue)) this.setbacks.delete(queue)
   }
 
+  /** Its slots are numbered from 0 again afterwards, so nobody may hold a cursor into it. */
+  dropIfEmpty(queue: string): void {
+    if (this.spans.get(queue)?.count === 0) this.spans.delete(queue)
+  }
+
   /** Moves the head past slots that the caller knows to be empty. */
   skipTo(queue: string, head: number): void {
     const span = this.span(queue)

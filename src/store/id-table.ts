@@ -9,8 +9,14 @@ export class IdTable<Value> {
   readonly name: string
   private readonly rows: Table<Value>
   private readonly highest: Table<string>
+  /** Groups that are being searched for rows. A new row takes its group out. */
+  private readonly dropping = new Set<string>()
 
-  constructor(store: Store, name: string, options?: TableOptions<Value>) {
+  constructor(
+    private readonly store: Store,
+    name: string,
+    options?: TableOptions<Value>,
+  ) {
     this.name = name
     this.rows = new Table(store, name, options)
     this.highest = new Table(store, `${name}-highest`, { cache: 1024 })
@@ -25,11 +31,25 @@ export class IdTable<Value> {
     const key = `${group}/${id}`
     if (id > (this.highest.get(group) ?? '')) this.highest.put(group, id)
     this.rows.put(key, value)
+    this.dropping.delete(group)
     return key
   }
 
   remove(group: string, id: string): void {
     this.delete(`${group}/${id}`)
+  }
+
+  /** Forgets the highest id of a group that has no rows. */
+  async dropIfEmpty(group: string): Promise<void> {
+    if (this.dropping.has(group)) return
+    this.dropping.add(group)
+    try {
+      await this.store.committed()
+      const rows = await this.rows.page({ prefix: `${group}/`, limit: 1 })
+      if (rows.length === 0 && this.dropping.has(group)) this.highest.delete(group)
+    } finally {
+      this.dropping.delete(group)
+    }
   }
 
   /** By the key that `put` gave. */

@@ -20,7 +20,7 @@ describe('a table of ids', () => {
   it('answers like a map in whatever order ids come, across commits and with empty caches', async () => {
     const store = await openStore()
     const step = fc.tuple(
-      fc.constantFrom('put', 'remove', 'reopen'),
+      fc.constantFrom('put', 'remove', 'reopen', 'drop', 'put while dropping'),
       fc.constantFrom('a', 'b'),
       fc.stringMatching(/^[A-c0-1]{1,2}$/),
     )
@@ -31,7 +31,13 @@ describe('a table of ids', () => {
       let table = new IdTable(store, name)
       for (const [index, [action, group, id]] of steps.entries()) {
         if (action === 'put') model.set(table.put(group, id, index), index)
-        else if (action === 'remove') {
+        else if (action === 'drop') await table.dropIfEmpty(group)
+        else if (action === 'put while dropping') {
+          const dropped = table.dropIfEmpty(group)
+          await store.committed()
+          model.set(table.put(group, id, index), index)
+          await dropped
+        } else if (action === 'remove') {
           table.remove(group, id)
           model.delete(`${group}/${id}`)
         } else table = await store.committed().then(() => new IdTable(store, name))
