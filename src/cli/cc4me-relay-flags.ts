@@ -5,7 +5,7 @@ import type { SmtpOptions } from '../transports/cc4me/relay/options.js'
 import { MaepError } from '../wire/errors.js'
 import { count, milliseconds, readText, repeatable } from './arguments.js'
 import { hostAndPort } from './commands/relay.js'
-import { givenPassphrase, storePassphrase } from './passphrase.js'
+import { givenPassphrase, storePassphrase, STORE_PASSPHRASE_OPTION } from './passphrase.js'
 
 const DATE = /^(\d{4}-\d\d-\d\d)(?:T\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:\d\d))?$/
 
@@ -32,7 +32,7 @@ interface Flags {
 }
 
 export function withPassphraseFlag(command: Command): Command {
-  return command.option('--passphrase-file <file>', "read the store's passphrase from a file (or set MAEP_PASSPHRASE)")
+  return command.option(...STORE_PASSPHRASE_OPTION)
 }
 
 export function withRelayFlags(run: Command): Command {

@@ -8,6 +8,11 @@ export interface PassphraseSource {
   variable: string
 }
 
+export const STORE_PASSPHRASE_OPTION = [
+  '--passphrase-file <file>',
+  "read the store's passphrase from a file (or set MAEP_PASSPHRASE)",
+] as const
+
 export const storePassphrase = (file?: string): PassphraseSource => ({
   file,
   option: '--passphrase-file',

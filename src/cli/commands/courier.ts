@@ -2,7 +2,7 @@ import { InvalidArgumentError, type Command } from 'commander'
 import type { CourierFlags, CourierStatus } from '../../daemon/courier-process.js'
 import { count } from '../arguments.js'
 import type { Context } from '../context.js'
-import { givenPassphrase, storePassphrase } from '../passphrase.js'
+import { givenPassphrase, storePassphrase, STORE_PASSPHRASE_OPTION } from '../passphrase.js'
 import { columns, labelled } from '../terminal.js'
 import { hostAndPort } from './relay.js'
 
@@ -17,7 +17,7 @@ export function addCourierCommands(program: Command, context: Context): void {
     .option('--max-members <count>', 'members at one time (default: 10000)', count)
     .option('--queue-length <count>', 'datagrams that wait for one member (default: 16384)', count)
     .option('--max-queued <count>', 'datagrams in all queues together (default: 2097152)', count)
-    .option('--passphrase-file <file>', "read the store's passphrase from a file (or set MAEP_PASSPHRASE)")
+    .option(...STORE_PASSPHRASE_OPTION)
     .action(async ({ passphraseFile, ...flags }: CourierFlags & { passphraseFile?: string }) => {
       const passphrase = await givenPassphrase(storePassphrase(passphraseFile))
       const { runCourierProcess } = await import('../../daemon/courier-process.js')

@@ -3,7 +3,7 @@ import type { DaemonOptions } from '../../daemon/daemon.js'
 import { hasSymbol } from '../../wire/errors.js'
 import { repeatable } from '../arguments.js'
 import type { Context } from '../context.js'
-import { givenPassphrase, needPassphrase, storePassphrase } from '../passphrase.js'
+import { givenPassphrase, needPassphrase, storePassphrase, STORE_PASSPHRASE_OPTION } from '../passphrase.js'
 import { describeIdentity, describeStatus, PEERS_SHOWN } from '../status.js'
 
 interface StartFlags {
@@ -77,7 +77,7 @@ function withStartFlags(command: Command): Command {
       repeatable,
     )
     .option('--no-relay', 'forget the remembered relays')
-    .option('--passphrase-file <file>', "read the store's passphrase from a file (or set MAEP_PASSPHRASE)")
+    .option(...STORE_PASSPHRASE_OPTION)
 }
 
 async function daemonOptions(context: Context, { listen, relay, passphraseFile }: StartFlags): Promise<DaemonOptions> {

@@ -5,7 +5,7 @@ import { parseHostAndPort, type HostAndPort } from '../../wire/host-and-port.js'
 import { count, milliseconds, readText, repeatable, size } from '../arguments.js'
 import type { Context } from '../context.js'
 import { askRelay } from '../relay-operator.js'
-import { givenPassphrase, storePassphrase } from '../passphrase.js'
+import { givenPassphrase, storePassphrase, STORE_PASSPHRASE_OPTION } from '../passphrase.js'
 import { addPaymentFlags, paymentOptionsOf } from '../relay-payment-flags.js'
 import { columns, labelled, shortTime } from '../terminal.js'
 import { addRelayQuotaCommands } from './relay-quota.js'
@@ -37,7 +37,7 @@ export function addRelayCommands(program: Command, context: Context): void {
     .option('--mailbox-bytes <size>', 'their size (default: 256M)', size)
     .option('--total-bytes <size>', 'the size of all mailboxes together (default: 8G)', size)
     .option('--hold <time>', 'hold an envelope at most this long (default: 30d)', milliseconds)
-    .option('--passphrase-file <file>', "read the store's passphrase from a file (or set MAEP_PASSPHRASE)")
+    .option(...STORE_PASSPHRASE_OPTION)
     .action(
       async ({ allowFile, passphraseFile, ...flags }: RelayFlags & { allowFile?: string; passphraseFile?: string }) => {
         const payment = paymentOptionsOf(run)
