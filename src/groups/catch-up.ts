@@ -1,6 +1,6 @@
 import { RateLimit } from '../runtime/rate-limit.js'
 import { SECOND } from '../wire/limits.js'
-import { covers, seatOf, signerOf } from './charter.js'
+import { covers, peersOf, seatOf, signerOf } from './charter.js'
 import { hasKeys, type Group } from './group.js'
 import { introductionsOf } from './introductions.js'
 import { MAX_MEMBERS, patienceMs } from './limits.js'
@@ -37,7 +37,8 @@ export class CatchUp {
   }
 
   notice(group: Group, from: string, at: Position): void {
-    if (covers(group.charter, at)) return
+    // A node that knows of its removal takes no later charter, and would ask for ever.
+    if (covers(group.charter, at) || !seatOf(group.charter, this.parts.identity.peerId)) return
     const lag = this.lagOf(group.id)
     if (lag.leads.size < MAX_MEMBERS) lag.leads.set(from, at)
     lag.source = from
@@ -91,8 +92,12 @@ export class CatchUp {
       post.send(from, commit)
       reached = commit.charter.id
     }
-    if (reached !== charter.id && at.id !== charter.id) post.send(from, packetIn(charter, { type: 'charter', charter }))
-    const wanted = strangers.filter((peerId) => isMember && seatOf(charter, peerId))
+    const isBehind = reached !== charter.id && at.id !== charter.id
+    if (isBehind) post.send(from, packetIn(charter, { type: 'charter', charter }))
+    // A restored owner turns away the members that it has forgotten, and may have nobody else to ask about them.
+    const unknown =
+      isBehind && from === charter.owner ? peersOf(charter).filter((peerId) => peerId !== from) : strangers
+    const wanted = unknown.filter((peerId) => isMember && seatOf(charter, peerId))
     for (const peers of introductionsOf(contacts, wanted))
       post.send(from, packetIn(charter, { type: 'peers', peers, asked: true }))
     return 'done'
