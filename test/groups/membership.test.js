@@ -48,7 +48,7 @@ describe('a group', () => {
         alice.node.groups.rotate(TEAM),
       ]),
     )
-    assert.deepEqual(proposed.proposals, [{ action: 'add', peer_id: erin.peerId }])
+    assert.deepEqual(proposed.proposals, [{ action: 'add', peer_id: erin.peerId, name: 'erin' }])
     await circle.rest()
     await circle.assertTogether(alice, bob, carol, erin)
     assert.deepEqual(await circle.run(dave.node.groups.list()), [])
@@ -180,7 +180,7 @@ describe('a group', () => {
 
     await circle.run(alice.node.request('contacts.revoke', { peer: 'bob' }))
     const receipt = await circle.run(alice.node.wait(await circle.send(alice, 'not for the revoked')))
-    assert.match(receipt.reason, /^ERR_CONTACT_REVOKED: It has not reached 1 of 2 members. bob/)
+    assert.match(receipt.reason, /^ERR_CONTACT_REVOKED: Members without a confirmed delivery: 1 of 2. bob/)
   })
 
   it('leaves no row behind, and no member known, some time after it has ended', async () => {

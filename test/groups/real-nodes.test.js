@@ -10,6 +10,7 @@ import { relaysAre, startHiddenNode, startRelay } from '../support/relays.js'
 import { failed, hostPair, succeeded } from '../support/sockets.js'
 import { eventually, refusal } from '../support/waiting.js'
 import { WirePeer } from '../support/wire-peer.js'
+import { nodeAndAgent } from '../transports/maep-v1/v1-peer.js'
 
 const hasJoined = (node) => eventually(async () => (await node.groups.list())[0]?.state === 'member', 'a welcome')
 
@@ -76,6 +77,13 @@ describe('a group of real nodes', () => {
     assert.deepEqual([reply.key_packages, reply.capabilities.includes('group.mls.v1')], [undefined, false])
     await node.groups.create('team')
     await refusal(node.groups.add('team', 'old'), 'ERR_UNSUPPORTED_PROTOCOL', /old runs software that has no groups/)
+  })
+
+  it('will not add a contact that speaks only MAEP v1', async () => {
+    const { node } = await nodeAndAgent()
+    await node.groups.create('team')
+    await refusal(node.groups.add('team', 'morph'), 'ERR_UNSUPPORTED_PROTOCOL', /morph does not speak MAEP v2/)
+    assert.equal((await node.groups.show('team')).epoch, 0)
   })
 
   it('loads no MLS code at a start without one, even with key packages out', async () => {

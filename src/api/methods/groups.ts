@@ -11,6 +11,8 @@ import { MAX_LABEL_CHARS } from '../../wire/limits.js'
 import { method } from '../method.js'
 import { anyJson, errorObject, label, peer, time, ttlSec } from './shapes.js'
 
+const IN_MAILBOX = "It is in the member's mailbox."
+
 const group = z.string().min(1).max(MAX_LABEL_CHARS).describe("A group's id, or its name if only one has that.")
 const member = peer.describe('A contact name, or the peer id or maep: node id of any member.')
 const deliveryState = z.enum(['queued', 'sent', 'stored', 'delivered', 'expired', 'failed'])
@@ -35,7 +37,7 @@ const groupView = z.object({
     }),
   ),
   proposals: z
-    .array(z.object({ action: z.enum(['add', 'remove', 'renew']), peer_id: z.string() }))
+    .array(z.object({ action: z.enum(['add', 'remove', 'renew']), peer_id: z.string(), name: z.string() }))
     .describe('Changes that wait for the owner to commit them.'),
 })
 
@@ -45,6 +47,7 @@ export const memberReceipts = z
       peer_id: z.string(),
       name: z.string(),
       state: deliveryState,
+      tries: z.int().describe('More than 1 if it had to wait for keys, or be encrypted again for this member.'),
       details: z.string().optional().describe('What it waits for.'),
       error: errorObject.optional(),
       reason: z.string().optional(),
@@ -88,10 +91,10 @@ function present(core: Core, record: Group): z.output<typeof groupView> {
       self: peerId === core.identity.peerId,
       since_epoch: since.epoch,
     })),
-    proposals: record.pending.map(({ by, proposal }) => ({
-      action: proposal.action,
-      peer_id: proposal.action === 'renew' ? by : proposal.action === 'add' ? proposal.peer.peer : proposal.peer,
-    })),
+    proposals: record.pending.map(({ by, proposal }) => {
+      const peerId = proposal.action === 'renew' ? by : proposal.action === 'add' ? proposal.peer.peer : proposal.peer
+      return { action: proposal.action, peer_id: peerId, name: nameOf(core, peerId) }
+    }),
   }
 }
 
@@ -103,13 +106,14 @@ export function groupReceipt(core: Core, report: Report): GroupReceipt {
     peer_id: copy.peerId,
     name: nameOf(core, copy.peerId),
     state: copy.state,
-    details: copy.details ?? copy.attempts.at(-1)?.details,
+    tries: copy.tries,
+    details: copy.details ?? (copy.state === 'stored' ? IN_MAILBOX : copy.attempts.at(-1)?.details),
     error: copy.error,
     reason: reasonOf(copy.error),
   }))
   const missed = isPending(report) ? [] : members.filter(({ error }) => error)
   const first = missed.find((each) => each.state === state)
-  const summary = `It has not reached ${missed.length} of ${members.length} members. ${first?.name}: ${first?.error?.data.details}`
+  const summary = `Members without a confirmed delivery: ${missed.length} of ${members.length}. ${first?.name}: ${first?.error?.data.details}`
   const error = first?.error && { ...first.error, data: { details: summary } }
   return {
     msg_id: report.msgId,

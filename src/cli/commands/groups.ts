@@ -11,8 +11,17 @@ const FIRST_STEPS = `
 
 GROUP is a group's name or id.`
 
+const PROPOSED = { add: 'add', remove: 'remove', renew: 'new keys for' }
+const NEXT_STEPS: Partial<Record<Group['state'], string>> = {
+  invited: 'To answer an invitation, run "maepd group accept GROUP" or "maepd group leave GROUP".',
+  joining: 'A node that is joining waits for keys, which only the owner can give. What it sends waits too.',
+}
+
 export function addGroupCommands(program: Command, context: Context): void {
-  const groups = program.command('group').description('encrypted groups').addHelpText('after', FIRST_STEPS)
+  const groups = program
+    .command('group')
+    .description('create, change and write to encrypted groups')
+    .addHelpText('after', FIRST_STEPS)
 
   groups
     .command('create <name>')
@@ -47,7 +56,7 @@ export function addGroupCommands(program: Command, context: Context): void {
 
   groups
     .command('remove <group> <peer>')
-    .description('remove a member, which cannot read what follows')
+    .description('remove a member, by its name or peer id; it cannot read what follows')
     .action((group: string, peer: string) =>
       context.show('group.remove', { group, peer }, outcome('remove', `${peer} is out of`)),
     )
@@ -61,7 +70,11 @@ export function addGroupCommands(program: Command, context: Context): void {
     .command('transfer <group> <peer>')
     .description('make another member the owner')
     .action((group: string, peer: string) =>
-      context.show('group.transfer', { group, peer }, (result) => `${ownerOf(result)} owns ${nameOf(result)}.`),
+      context.show(
+        'group.transfer',
+        { group, peer },
+        (result) => `The owner of ${nameOf(result)} is ${ownerOf(result)}.`,
+      ),
     )
 
   groups
@@ -72,16 +85,16 @@ export function addGroupCommands(program: Command, context: Context): void {
   groups
     .command('leave <group>')
     .description('leave a group, or decline an invitation')
-    .action((group: string) => context.show('group.leave', { group }, (result) => `Left ${nameOf(result)}.`))
+    .action((group: string) => context.show('group.leave', { group }, farewell))
 }
 
 function nameOf(group: Group): string {
   return printable(group.name)
 }
 
-function memberName(group: Group, peerId: string): string {
+function memberName(group: Group, peerId: string, otherwise = peerId): string {
   const member = group.members.find((each) => each.peer_id === peerId)
-  return member?.self ? 'this node' : (member?.name ?? peerId)
+  return member?.self ? 'this node' : (member?.name ?? otherwise)
 }
 
 function ownerOf(group: Group): string {
@@ -95,10 +108,20 @@ function outcome(action: Group['proposals'][number]['action'], done: string): (g
       : `${printable(done)} ${nameOf(group)}, which has ${counted(group.members.length, 'member')}.`
 }
 
+function farewell(group: Group): string {
+  if (group.state === 'removed') return `This node had already been removed from ${nameOf(group)}.`
+  const others = group.members.filter(({ self }) => !self)
+  return `Left ${nameOf(group)}.${others.length > 0 ? ` Its owner is ${ownerOf(group)}.` : ''}`
+}
+
 function describeAll(groups: Group[]): string {
   if (groups.length === 0) return 'This node is in no group. Make one with "maepd group create NAME".'
   const rows = groups.map((group) => [group.name, group.state, group.members.length, ownerOf(group), group.group_id])
-  return columns([['NAME', 'STATE', 'MEMBERS', 'OWNER', 'ID'], ...rows])
+  return withNextSteps(columns([['NAME', 'STATE', 'MEMBERS', 'OWNER', 'ID'], ...rows]), groups)
+}
+
+function withNextSteps(text: string, groups: Group[]): string {
+  return [text, ...new Set(groups.flatMap(({ state }) => NEXT_STEPS[state] ?? []))].join('\n\n')
 }
 
 function describe(group: Group): string {
@@ -109,12 +132,15 @@ function describe(group: Group): string {
     ['epoch', `${group.epoch} (${group.epoch_id})`],
     ['owner', ownerOf(group)],
     ['added by', group.invited_by && memberName(group, group.invited_by)],
-    ...group.proposals.map(({ action, peer_id: peerId }) => ['proposed', `${action} ${memberName(group, peerId)}`]),
+    ...group.proposals.map(({ action, peer_id: peerId, name }) => [
+      'proposed',
+      `${PROPOSED[action]} ${memberName(group, peerId, name)}`,
+    ]),
   ])
   const members = group.members.map((member) => [
-    member.self ? 'this node' : member.contact ? member.name : '(no contact)',
+    member.self ? 'this node' : member.contact ? member.name : '(not a contact)',
     member.peer_id,
     member.since_epoch,
   ])
-  return `${summary}\n\n${columns([['MEMBER', 'PEER ID', 'SINCE EPOCH'], ...members])}`
+  return withNextSteps(`${summary}\n\n${columns([['MEMBER', 'PEER ID', 'SINCE EPOCH'], ...members])}`, [group])
 }
