@@ -69,17 +69,22 @@ class Member {
 const all = ['alice', 'bob', 'carol', 'dave', 'erin'].map((name) => new Member(name))
 const [alice, bob, carol, dave, erin] = all
 
-async function say(from) {
+/** `audience` has to be among the recipients. A member that is just being added may be. */
+async function say(from, audience) {
   const body = `${from.name}-${totals.messages++}`
   const { msg_id: id, members } = await from.ask((groups) => groups.send(TEAM, body, { idempotencyKey: body }))
   from.sent.push(id)
-  for (const member of all) if (members.some(({ peer_id: peerId }) => peerId === member.peerId)) member.due.push(body)
+  const recipients = all.filter((member) => members.some(({ peer_id: peerId }) => peerId === member.peerId))
+  for (const member of audience)
+    assert.ok(member === from || recipients.includes(member), `${body} omits ${member.name}`)
+  for (const member of recipients) member.due.push(body)
 }
 
 /** Everybody talks, `change` happens, and one of the talkers is killed somewhere in the middle of both. */
-async function round(talkers, change = () => {}) {
+async function round(talkers, change = () => {}, away = []) {
   const talk = async (member) => {
-    for (let count = 0; count < MESSAGES_PER_ROUND; count++) await say(member).then(() => sleep(dice.between(0, 20)))
+    for (let count = 0; count < MESSAGES_PER_ROUND; count++)
+      await say(member, [...talkers, ...away]).then(() => sleep(dice.between(0, 20)))
   }
   const victim = dice.pick(talkers)
   await Promise.all([...talkers.map(talk), change(), sleep(dice.between(0, 150)).then(() => victim.crash())])
@@ -122,15 +127,17 @@ async function run() {
   await round(all)
 
   console.log('Carol goes away, and Dave is removed.')
-  await allDelivered(dave)
+  for (const member of all) await allDelivered(member)
   await carol.kill()
   await alice.node.groups.remove(TEAM, 'dave')
   const stayers = [alice, bob, erin]
   await together([...stayers, carol], stayers)
+  const dueToDave = dave.due.length
   for (let count = 0; count < Math.max(Number(values.rounds), EARLIER_EPOCHS + 2); count++) {
-    await round(stayers, () => dice.pick(stayers).ask((groups) => groups.rotate(TEAM)))
+    await round(stayers, () => dice.pick(stayers).ask((groups) => groups.rotate(TEAM)), [carol])
     await together([...stayers, carol], stayers)
   }
+  assert.deepEqual([dave.due.length, (await inboxOf(dave.node)).length], [dueToDave, dueToDave], 'Dave is out')
 
   console.log('Carol is back, Dave is added again, and Bob becomes the owner.')
   await carol.start()

@@ -111,6 +111,24 @@ describe('a group in trouble', () => {
     await circle.say(erin, 'one group')
   })
 
+  it('is mended by a restored owner that hears of the rest only from a former member, which then falls silent', async () => {
+    const circle = await circleOf(['alice', 'bob'])
+    const { alice, bob } = circle
+    const carol = await circle.add('carol', [bob])
+    const restore = circle.backUp(alice)
+    await circle.run(bob.node.groups.add(TEAM, 'carol'))
+    await circle.rest()
+    await circle.run(alice.node.groups.remove(TEAM, 'bob'))
+    await circle.rest()
+    await restore()
+    await circle.rest(10 * MINUTE)
+    await circle.assertTogether(alice, carol)
+    let frames = 0
+    circle.world.network.onFrame = () => frames++
+    await circle.rest(10 * MINUTE)
+    assert.equal(frames, 0)
+  })
+
   it('stays with the new owner when the old one is restored to before it handed over', async () => {
     const circle = await circleOf(['alice', 'bob', 'carol'])
     const { alice, bob, carol } = circle

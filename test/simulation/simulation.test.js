@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import { commitLate } from './sabotage.js'
 import { simulate } from './scenario.js'
 
 const QUICK_SEEDS = 30
@@ -12,17 +13,6 @@ function releaseEarly(kind) {
       const sealed = seal(contact, heading, ...rest)
       if (heading.kind === kind) delivery.channelTo(contact.peerId)?.send(sealed.frame)
       return sealed
-    }
-  }
-}
-
-/** Moves the rows of a table into the batch after the one that they belong to. */
-function commitLate(table) {
-  return ({ store }) => {
-    const stage = store.stage.bind(store)
-    store.stage = (encoder, ...row) => {
-      if (encoder.name === table) store.afterCommit(() => stage(encoder, ...row))
-      else stage(encoder, ...row)
     }
   }
 }
