@@ -17,6 +17,7 @@ export function readPastedCard(input: unknown, now: number): Card {
 }
 
 function onlyCardIn(text: string): string | undefined {
+  if (text.trim() === '') throw invalid('it is empty. Its owner makes one with "maepd card export"')
   let objects: string[]
   try {
     objects = pastedSignedObjects(text)

@@ -84,10 +84,14 @@ export async function readConfigFile(home: string): Promise<unknown> {
   try {
     const bytes = await readIfPresent(path)
     const text = bytes ? decodeSavedText(bytes, 'it') : ''
-    return text.trim() === '' ? {} : JSON.parse(pastedObject(text))
+    return text.trim() === '' ? {} : JSON.parse(pastedObject(text), withoutStraySpace)
   } catch (error) {
     throw new MaepError('ERR_CONFIG', `${path} cannot be read as JSON (${messageOf(error)}). Mend it, or delete it.`)
   }
+}
+
+function withoutStraySpace(_key: string, value: unknown): unknown {
+  return typeof value === 'string' ? value.trim() : value
 }
 
 export async function loadConfig(home: string, overrides: ConfigInput = {}): Promise<Config> {

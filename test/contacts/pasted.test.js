@@ -87,6 +87,7 @@ describe('a pasted card', () => {
       [wrapped(75)(JSON.stringify(card)).replaceAll('\n', '=\r\n'), /raw source of a mail/],
       [inLetter(token), /maepd join/],
       ['hello', /malformed/],
+      [' \r\n', /it is empty/],
     ]
     for (const [input, cause] of mistakes) refuses(() => read(input), 'ERR_INVALID_CONTACT_CARD', cause)
   })

@@ -63,9 +63,8 @@ export function addMessageCommands(program: Command, context: Context): void {
           shortTime(each.created_at),
           each.reason ?? each.attempts.at(-1)?.details,
         ])
-        return rows.length > 0
-          ? columns([['MESSAGE', 'TO', 'STATE', 'CREATED', 'NOTE'], ...rows])
-          : 'The outbox has no such messages.'
+        if (rows.length > 0) return columns([['MESSAGE', 'TO', 'STATE', 'CREATED', 'NOTE'], ...rows])
+        return filter.state ? 'The outbox has no such messages.' : 'The outbox is empty.'
       })
     })
 }
