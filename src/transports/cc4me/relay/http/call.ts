@@ -12,6 +12,8 @@ import { networkOf } from './sources.js'
 
 /** A body that is too large is read on up to here, since a client that is cut off while it writes sees no answer. */
 const MAX_DISCARDED_BYTES = 4 * MIB
+/** More are joined, since each costs some 200 bytes and a body may come a byte at a time. */
+const MAX_CHUNKS = 128
 
 export type Charge = [limit: WindowLimit, key: string]
 
@@ -95,12 +97,13 @@ export class Call {
   }
 
   async readBody(maxBytes: number): Promise<void> {
-    const chunks: Buffer[] = []
+    let chunks: Buffer[] = []
     let bytes = 0
     try {
       for await (const chunk of this.incoming.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
         if ((bytes += chunk.length) <= maxBytes) chunks.push(chunk)
         else if (bytes > MAX_DISCARDED_BYTES) break
+        if (chunks.length > MAX_CHUNKS) chunks = [Buffer.concat(chunks)]
       }
     } catch {
       throw new Refusal(400, 'incomplete', 'The body broke off.')
