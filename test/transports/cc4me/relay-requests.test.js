@@ -11,6 +11,20 @@ import { AdjustableClock } from '../../support/adjustable-clock.js'
 import { filesOf, sealedTablesOf } from '../../support/homes.js'
 import { accepted, caller, refused, startRelay } from './relays.js'
 
+/** Nothing can be written while `disk.isFull`. */
+async function startOnSmallDisk() {
+  const [clock, disk] = [new AdjustableClock(), { isFull: false }]
+  const openDisk = async (folder) => {
+    const level = await LevelDisk.open(folder)
+    for (const name of ['write', 'recover']) {
+      const real = level[name].bind(level)
+      level[name] = (...args) => (disk.isFull ? Promise.reject(new Error('No space left on device')) : real(...args))
+    }
+    return level
+  }
+  return { relay: await startRelay({ openDisk, clock }), clock, disk }
+}
+
 describe('a request to a CC4Me relay', () => {
   it('passes as the original SDK has signed it', async () => {
     const { keys, requests } = JSON.parse(readFileSync(new URL('vectors.json', import.meta.url)))
@@ -145,26 +159,35 @@ describe('a request to a CC4Me relay', () => {
   })
 
   it('is answered only once it is on disk, and reading goes on while the disk is full', async () => {
-    let full = false
-    const openDisk = async (folder) => {
-      const disk = await LevelDisk.open(folder)
-      for (const name of ['write', 'recover']) {
-        const real = disk[name].bind(disk)
-        disk[name] = (...args) => (full ? Promise.reject(new Error('No space left on device')) : real(...args))
-      }
-      return disk
-    }
-    const clock = new AdjustableClock()
-    const relay = await startRelay({ openDisk, clock })
+    const { relay, clock, disk } = await startOnSmallDisk()
     const [alice, bob] = await Promise.all([relay.enrol('alice'), relay.enrol('bob')])
-    full = true
+    disk.isFull = true
     await refused(alice.call('POST', '/contacts/request', { to: 'bob' }), 503, 'storage')
     await refused(alice.call('PUT', '/presence'), 503, 'storage')
     assert.deepEqual(await accepted(bob.call('GET', '/contacts/pending')), [])
     await accepted(relay.call('GET', '/health'), 503)
-    full = false
+    disk.isFull = false
     await clock.skipUntil(() => !relay.status().storage_error)
     await relay.befriend(alice, bob)
+  })
+
+  it('shows nobody offline for want of the heartbeats that a full disk has refused', async () => {
+    const { relay, clock, disk } = await startOnSmallDisk()
+    const [alice, bob] = await Promise.all([relay.enrol('alice'), relay.enrol('bob')])
+    const online = async () =>
+      (await accepted(alice.call('GET', '/presence/batch?agents=alice,bob'))).map(({ online }) => online)
+    await accepted(bob.call('PUT', '/presence'))
+    clock.skip(11 * MINUTE)
+    await accepted(alice.call('PUT', '/presence'))
+    disk.isFull = true
+    await refused(alice.call('PUT', '/presence'), 503, 'storage')
+    clock.skip(30 * MINUTE)
+    assert.deepEqual(await online(), [true, false])
+    disk.isFull = false
+    await clock.skipUntil(() => !relay.status().storage_error)
+    assert.deepEqual(await online(), [true, false])
+    clock.skip(11 * MINUTE)
+    assert.deepEqual(await online(), [false, false])
   })
 
   it('finds everything again after a restart, and leaves no email or greeting readable in the files', async () => {
