@@ -20,7 +20,7 @@ import { accepted, caller, refused, request, startRelay } from './relays.js'
 const LOGIN = { user: 'relay', password: 'p@ss: word/1' }
 const SENDER = 'noreply@relay.example'
 const codeIn = (mail) => /Your code is (\d{6})/.exec(mail)[1]
-const sendCode = (url) => request(url, 'POST', '/verify/send', { agentName: 'bob', email: 'bob@example.com' })
+const sendCode = (url, email = 'bob@example.com') => request(url, 'POST', '/verify/send', { agentName: 'bob', email })
 const confirm = (url, mail) => request(url, 'POST', '/verify/confirm', { agentName: 'bob', code: codeIn(mail) })
 
 /** A real SMTP server that wants LOGIN, and lists the `logins` that were tried and the `mails` that came. */
@@ -66,12 +66,13 @@ describe("a CC4Me relay's mail", () => {
     assert.deepEqual(logins, [])
   })
 
-  it('fails in the open when the server refuses it, and keeps the code out of the log', async () => {
+  it('fails in the open when the server refuses it, and keeps the code and the address out of the log', async () => {
     const { url, mails } = await startMailServer({ ...IN_CLEAR, refusesMail: true })
     const relay = await startRelay({ smtp: { url, from: SENDER, login: LOGIN } })
-    await refused(sendCode(relay.url), 500, 'mail_failed')
+    await refused(sendCode(relay.url, 'Robert@Example.com'), 500, 'mail_failed')
     const { level, cause } = relay.log.pop()
     assert.deepEqual([level, /Spam/.test(cause), cause.includes(codeIn(mails[0].content))], ['error', true, false])
+    assert.doesNotMatch(cause, /robert/i)
   })
 })
 

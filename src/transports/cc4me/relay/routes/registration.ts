@@ -19,6 +19,16 @@ const CONFIRM = z.object({
   publicKey: publicKey.optional(),
 })
 const REGISTER = z.object({ name: username, publicKey, ownerEmail: email, endpoint })
+const MAX_CAUSE_CHARS = 1000
+
+/** A mail server may quote what it refuses, and spell the address in its own way. */
+function withoutSecrets(text: string, code: string): string {
+  const words = text.replaceAll(code, '[code]').split(/\s+/)
+  return words
+    .map((word) => (word.includes('@') ? '[email]' : word))
+    .join(' ')
+    .slice(0, MAX_CAUSE_CHARS)
+}
 
 export function registrationRoutes({
   gate,
@@ -47,8 +57,7 @@ export function registrationRoutes({
         const code = verifications.begin([agentName, publicKey ?? call.network], email)
         await store.committed()
         await mailer.send(verificationMail(email, agentName, code)).catch((error: unknown) => {
-          // A mail server may quote what it refuses.
-          call.cause = messageOf(error).replaceAll(code, '[code]').replaceAll(email, '[email]')
+          call.cause = withoutSecrets(messageOf(error), code)
           throw new Refusal(
             500,
             'mail_failed',
