@@ -116,7 +116,20 @@ describe("a CC4Me relay's admins", () => {
     await relay.restart({ requireAdminKey: true })
     await refused(approve(undefined), 403, 'admin_key')
     await accepted(approve(bmo.adminKey))
+    await accepted(broadcast(caller(relay.url, bmo), 'update', {}), 201)
+    // Everyone has seen that payload and its signature, so they prove nothing about who sends them again.
+    await refused(broadcast(bmo, 'update', {}), 403, 'admin_key')
+  })
+
+  it('take their broadcasts with them when their key goes, but for the notices of revocations', async () => {
+    const listed = async () => (await accepted(bmo.call('GET', '/admin/broadcasts'))).map(({ type }) => type)
     await accepted(broadcast(bmo, 'update', {}), 201)
+    await accepted(broadcast(r2, 'security-alert', {}), 201)
+    await accepted(r2.call('POST', '/registry/agents/chaos/revoke'))
+    await relay.operator.removeAdmin('r2')
+    assert.deepEqual(await listed(), ['revocation', 'update'])
+    await relay.operator.addAdmin('bmo', PrivateKey.generate().publicKey.text)
+    assert.deepEqual(await listed(), ['revocation'])
   })
 
   describe('see a checklist for each pending agent', () => {

@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import { PrivateKey } from '../../../dist/transports/cc4me/protocol/keys.js'
+import { mailboxOf } from '../../../dist/transports/cc4me/relay/email-domains.js'
 import { networkOf, Sources } from '../../../dist/transports/cc4me/relay/http/sources.js'
 import { HOUR, MINUTE } from '../../../dist/wire/limits.js'
 import { AdjustableClock } from '../../support/adjustable-clock.js'
@@ -95,6 +96,23 @@ describe("a CC4Me relay's limits", () => {
     await accepted(relay.call('GET', '/health'))
     clock.skip(MINUTE)
     await accepted(bob.call('GET', '/contacts'))
+  })
+
+  it('keep half of the whole for agents, however many addresses strangers have', async () => {
+    const relay = await startRelay({ proxies: ['127.0.0.1'], limits: { totalPerMinute: 4 } })
+    const alice = await relay.enrol('alice')
+    const statuses = []
+    for (const last of [2, 3, 4, 5]) {
+      statuses.push((await relay.call('GET', '/admin/keys', undefined, from(`127.0.0.${last}`))).status)
+    }
+    assert.deepEqual(statuses, [200, 200, 429, 429])
+    await accepted(alice.call('PUT', '/presence'))
+  })
+
+  it('take the spellings of one mailbox for one', () => {
+    const spellings = ['ab@gmail.com', 'A.b+cc4me@Gmail.com', 'a.b@googlemail.com']
+    assert.deepEqual(new Set(spellings.map(mailboxOf)), new Set(['ab@gmail.com']))
+    assert.equal(mailboxOf('A.b+cc4me@Example.com'), 'a.b@example.com')
   })
 
   it('find the client behind a chain of proxies', () => {

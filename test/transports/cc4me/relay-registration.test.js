@@ -141,6 +141,18 @@ describe('registering with a CC4Me relay', () => {
     await relay.register('bob')
   })
 
+  it('frees the name and the room of one that was turned down as well, but never those of an agent', async () => {
+    const admin = await relay.enrol('alice', { admin: true })
+    await Promise.all([relay.register('bob'), relay.register('carol')])
+    await accepted(admin.call('POST', '/registry/agents/carol/approve'))
+    for (const name of ['bob', 'carol']) await accepted(admin.call('POST', `/registry/agents/${name}/revoke`))
+    await refused(admin.call('POST', '/registry/agents/bob/approve'), 409, 'revoked')
+    clock.skip(30 * DAY + HOUR)
+    await eventually(() => relay.status().counts.revoked === 1)
+    await relay.register('bob')
+    assert.equal((await accepted(relay.call('GET', '/registry/agents/carol'))).status, 'revoked')
+  })
+
   it("shows an owner's email only to admins, contacts and those that the agent has asked", async () => {
     const admin = await relay.enrol('admin', { admin: true })
     const [bob, friend, asked, asking] = await Promise.all(['bob', 'f', 'a', 'b'].map((name) => relay.enrol(name)))

@@ -1,12 +1,14 @@
 import assert from 'node:assert/strict'
 import { randomUUID } from 'node:crypto'
+import { once } from 'node:events'
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { request } from 'node:http'
 import { join } from 'node:path'
 import { PublicKey } from '../../../dist/transports/cc4me/protocol/keys.js'
 import { signV1Poll, signV1Post } from '../../../dist/transports/cc4me/protocol/request-signing.js'
 import { DAY, MINUTE } from '../../../dist/wire/limits.js'
 import { AdjustableClock } from '../../support/adjustable-clock.js'
-import { sealedTablesOf } from '../../support/homes.js'
+import { filesOf, sealedTablesOf } from '../../support/homes.js'
 import { eventually, refusal } from '../../support/waiting.js'
 import { accepted, refused, startRelay } from './relays.js'
 
@@ -97,6 +99,22 @@ describe("a CC4Me relay's v1 routes", () => {
     await accepted(send())
   })
 
+  it('take no other text that an agent has signed for a poll of its inbox', async () => {
+    await relay.restart({ limits: { requestsPerMinute: 2 } })
+    await accepted(send())
+    const [{ payload, signature }] = await accepted(poll(bmo))
+    const headers = { 'X-Agent': 'R2', 'X-Signature': signature, 'Content-Length': Buffer.byteLength(payload) }
+    const head = request(`${relay.url}/relay/inbox/R2`, { method: 'HEAD', headers, agent: false })
+    const [{ statusCode }] = await once(head.end(payload), 'response')
+    assert.equal(statusCode, 401)
+    await accepted(send())
+  })
+
+  it('hold nothing for a pending name, which may yet go to somebody else', async () => {
+    await relay.register('new')
+    await refused(send({ to: 'new' }), 404, 'not_found')
+  })
+
   it('give the oldest fifty, and refuse a sender that has filled its share rather than drop a message', async () => {
     for (const messageId of ['first', 'second']) await accepted(send({ messageId }))
     for (let round = 0; round < 8; round++) await Promise.all(Array.from({ length: 31 }, () => accepted(send())))
@@ -134,6 +152,16 @@ describe("a CC4Me relay's v1 routes", () => {
     await relay.stop()
     const table = await sealedTablesOf(relay.folder)
     assert.deepEqual(['v1-message', 'v1-inbox', 'v1-nonce'].flatMap(table), [])
+  })
+
+  it('leave no collected message in the files at the sunset, though there is nothing to archive', async () => {
+    await accepted(send({ messageId: 'collected' }))
+    await accepted(ack(bmo, ['collected']))
+    await relay.restart({ v1Sunset: clock.now() })
+    await relay.stop()
+    assert.deepEqual((await sealedTablesOf(relay.folder))('v1-nonce'), [])
+    const files = Object.entries(filesOf(relay.folder)).filter(([name]) => /\.(ldb|log)$/.test(name))
+    assert.ok(files.length > 0 && !files.join().includes('bmo/collected'))
   })
 
   it('keep the messages while the archive cannot be written', async () => {

@@ -6,6 +6,9 @@ const DISPOSABLE = [
   ...['temp-mail.org', 'tempmail.com', 'throwaway.email', 'throwawaymail.com', 'trashmail.com', 'yopmail.com'],
 ]
 
+/** One provider, which ignores the dots in a user's name. */
+const GMAIL = ['gmail.com', 'googlemail.com']
+
 export class BlockedDomains {
   private readonly domains: Set<string>
 
@@ -26,5 +29,6 @@ export function domainOf(email: string): string {
 
 /** The same for all the spellings that most providers deliver to one mailbox. */
 export function mailboxOf(email: string): string {
-  return email.toLowerCase().replace(/\+[^@]*@/, '@')
+  const [user, domain] = [email.toLowerCase().replace(/[+@].*/, ''), domainOf(email)]
+  return GMAIL.includes(domain) ? `${user.replaceAll('.', '')}@gmail.com` : `${user}@${domain}`
 }

@@ -65,7 +65,7 @@ export interface Cc4meRelayOptions extends RecordOptions {
   blockedDomains?: string[]
   /** Internal addresses or ranges at which the review of a registration may try its endpoint. */
   allowInternal?: string[]
-  /** Admins must countersign with their admin key to review, approve and revoke. The original SDK cannot. */
+  /** Admins must countersign with their admin key on every admin route. The original SDK cannot. */
   requireAdminKey?: boolean
   /** When the v1 routes end, in milliseconds since the epoch. By default it is 30 days after the first start. */
   v1Sunset?: number

@@ -15,6 +15,7 @@ const CHECK_MS = MINUTE
 /** M-02: the end of the v1 routes, and the move of what they still hold into a file. */
 export class V1Sunset {
   readonly at: number
+  private readonly times: Table<number>
   private isDue = false
   private archiving?: Promise<void>
 
@@ -23,10 +24,12 @@ export class V1Sunset {
     private readonly archiveFolder: string,
     chosen?: number,
   ) {
-    const times = new Table<number>(records.store, 'relay-times')
-    const firstStart = times.get('first start') ?? records.runtime.now()
-    times.put('first start', firstStart)
+    this.times = new Table(records.store, 'relay-times')
+    const firstStart = this.times.get('first start') ?? records.runtime.now()
+    this.times.put('first start', firstStart)
     this.at = chosen ?? firstStart + TRANSITION_MS
+    // The operator may have opened the routes again.
+    if (!this.hasPassed) this.times.delete('v1 emptied')
   }
 
   /** It stays true if the clock is set back, so that nothing is accepted while the inboxes are being emptied. */
@@ -51,15 +54,23 @@ export class V1Sunset {
   private async archive(): Promise<void> {
     const { store, runtime, v1Inboxes } = this.records
     await store.committed()
+    if (this.times.get('v1 emptied') !== undefined) return
     const messages = v1Inboxes.count
-    if (messages === 0) return
+    const file = messages > 0 ? await this.writeFile() : undefined
+    await v1Inboxes.clear()
+    await store.committed()
+    // The database's files still hold the messages that were collected earlier.
+    await store.disk.purge(SEALED_RANGE)
+    this.times.put('v1 emptied', runtime.now())
+    runtime.log.info({ event: 'v1.archive', file, messages }, 'the v1 inboxes have been emptied')
+  }
+
+  private async writeFile(): Promise<string> {
+    const { runtime, v1Inboxes } = this.records
     const file = join(this.archiveFolder, `v1-${isoTime(runtime.now()).replaceAll(':', '')}.jsonl`)
     await mkdir(this.archiveFolder, { recursive: true, mode: 0o700 })
     await writeDurably(file, jsonLines(v1Inboxes.contents()), { exclusive: true })
-    await v1Inboxes.clear()
-    await store.committed()
-    await store.disk.purge(SEALED_RANGE)
-    runtime.log.info({ event: 'v1.archive', file, messages }, 'the v1 messages have been archived')
+    return file
   }
 }
 

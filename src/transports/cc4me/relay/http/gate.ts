@@ -30,7 +30,7 @@ export class Gate {
   }
 
   stranger(call: Call): void {
-    this.admit(call, [this.limits.address, call.network])
+    this.admit(call, [this.limits.address, call.network], [this.limits.strangers, ''])
   }
 
   /** For public GET routes, which the SDK signs too. Gives the signer unless it is revoked. A bad signature is none. */
@@ -50,12 +50,12 @@ export class Gate {
   }
 
   /** The SDK signs these with the agent key alone. A countersignature by the admin key is checked if there is one. */
-  admin(call: Call, { signsItself = false } = {}): Agent {
+  admin(call: Call): Agent {
     const { agent, input } = this.enter(call)
     const adminKey = this.records.admins.keyOf(agent.name)
     if (!adminKey) throw new Refusal(403, 'not_admin', 'Only an admin may do that.')
     const countersignature = call.header('x-admin-signature')
-    if (countersignature === undefined && this.requireAdminKey && !signsItself) {
+    if (countersignature === undefined && this.requireAdminKey) {
       throw new Refusal(403, 'admin_key', 'This relay wants X-Admin-Signature, by the admin key, on that request.')
     }
     if (countersignature !== undefined && !adminKey.verifies(input, countersignature)) {
@@ -73,7 +73,8 @@ export class Gate {
     if (name === undefined || signature === undefined) {
       throw new Refusal(401, 'unsigned', 'The request needs the headers X-Agent and X-Signature.')
     }
-    const input = call.method === 'GET' ? v1PollSigningInput(call.name, this.timestampOf(call)) : call.body
+    // A HEAD reaches the route of a poll too, and must not pass by a body, which could be any text that the agent signed.
+    const input = call.method === 'POST' ? call.body : v1PollSigningInput(call.name, this.timestampOf(call))
     return assertActive(this.verify(call, name, signature, [input]).agent)
   }
 
@@ -81,9 +82,9 @@ export class Gate {
     this.admit(call, [this.limits.agent, name])
   }
 
-  private admit(call: Call, own: Charge): void {
+  private admit(call: Call, ...own: Charge[]): void {
     call.isAdmitted = true
-    call.charge(own, [this.limits.total, ''])
+    call.charge(...own, [this.limits.total, ''])
   }
 
   private enter(call: Call): Proof {

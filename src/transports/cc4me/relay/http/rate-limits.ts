@@ -10,6 +10,8 @@ const MAX_CALLERS = 20_000
 const MAILS_PER_MAILBOX = 3
 /** So that they cannot run up the operator's bill, or ruin the sender's reputation. */
 const MAILS_IN_ALL = 100
+/** Addresses are cheap, so without this strangers could use up the relay's limit and shut every agent out. */
+const STRANGERS_SHARE = 0.5
 
 export interface Allowance {
   limit: number
@@ -48,7 +50,15 @@ export class WindowLimit {
 }
 
 export type RateLimits = Record<
-  'total' | 'agent' | 'address' | 'contactRequests' | 'registrations' | 'mails' | 'mailsToMailbox' | 'mailsInAll',
+  | 'total'
+  | 'agent'
+  | 'address'
+  | 'strangers'
+  | 'contactRequests'
+  | 'registrations'
+  | 'mails'
+  | 'mailsToMailbox'
+  | 'mailsInAll',
   WindowLimit
 >
 
@@ -56,12 +66,13 @@ export function rateLimits(clock: Pick<Clock, 'now'>, given: Partial<Cc4meRateLi
   const limit = (name: keyof Cc4meRateLimits, windowMs: number, unit: string, times = 1): WindowLimit => {
     const value = given[name] ?? DEFAULT_RATE_LIMITS[name]
     if (!(value >= 1)) throw new MaepError('ERR_CONFIG', `The limit ${name} must be at least 1.`)
-    return new WindowLimit(clock, Math.floor(value) * times, windowMs, unit)
+    return new WindowLimit(clock, Math.ceil(Math.floor(value) * times), windowMs, unit)
   }
   return {
     total: limit('totalPerMinute', MINUTE, 'requests a minute for the whole relay'),
     agent: limit('requestsPerMinute', MINUTE, 'requests a minute for an agent'),
     address: limit('requestsPerMinute', MINUTE, 'requests a minute from an address without a valid signature'),
+    strangers: limit('totalPerMinute', MINUTE, 'requests a minute in all without a valid signature', STRANGERS_SHARE),
     contactRequests: limit('contactRequestsPerHour', HOUR, 'contact requests an hour'),
     registrations: limit('registrationsPerHour', HOUR, 'registrations an hour from an address'),
     mails: limit('registrationsPerHour', HOUR, 'verification mails an hour from an address'),

@@ -13,7 +13,7 @@ import type { RecordParts } from './parts.js'
 const DEFAULT_MAX_AGENTS = 10_000
 /** More than admins will ever read. */
 const MAX_PENDING = 1000
-/** A registration that nobody has reviewed by then gives its name back. */
+/** A registration that nobody has approved by then gives its name back. */
 const PENDING_MS = 30 * DAY
 const CACHED_AGENTS = 10_000
 
@@ -30,11 +30,13 @@ export interface Agent {
   createdAt: number
   approvedBy: string | null
   keyUpdatedAt?: number
+  /** It was revoked while it was pending. */
+  wasTurnedDown?: true
 }
 
 export type AgentCounts = Record<AgentStatus, number>
 
-/** The registry. A revoked agent keeps its row, so that nobody else can take its name. */
+/** The registry. An agent that has been active keeps its row when it is revoked, so that nobody else can take its name. */
 export class Agents {
   private readonly rows: Table<Agent>
   private readonly totals: Table<AgentCounts>
@@ -115,6 +117,10 @@ export class Agents {
     return agent.status === 'active' ? agent : this.save({ ...agent, status: 'active', approvedBy: admin })
   }
 
+  revoke(agent: Agent): void {
+    this.save({ ...agent, status: 'revoked', ...(agent.status === 'pending' && { wasTurnedDown: true }) })
+  }
+
   save(agent: Agent): Agent {
     this.recount(this.rows.get(agent.name)?.status, agent.status)
     this.rows.put(agent.name, agent)
@@ -123,8 +129,9 @@ export class Agents {
 
   private expire(name: string): void {
     const agent = this.rows.get(name)
-    if (agent?.status !== 'pending' || agent.createdAt + PENDING_MS > this.parts.runtime.now()) return
-    this.recount('pending', undefined)
+    if (agent?.status !== 'pending' && !agent?.wasTurnedDown) return
+    if (agent.createdAt + PENDING_MS > this.parts.runtime.now()) return
+    this.recount(agent.status, undefined)
     this.rows.delete(name)
   }
 

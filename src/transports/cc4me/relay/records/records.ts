@@ -39,14 +39,15 @@ export async function openRecords(options: RecordOptions): Promise<Records> {
   const store = new Store(await openDisk(join(folder, DATABASE_FOLDER)), vault, runtime)
   const parts = { store, runtime, schedule: new Schedule(store, runtime) }
   const agents = new Agents(parts, options.maxAgents)
+  const admins = new Admins(parts, agents)
   return {
     ...parts,
     agents,
-    admins: new Admins(parts, agents),
+    admins,
     contacts: new Contacts(parts, agents),
     heartbeats: new Heartbeats(parts, options.offlineAfterMs),
     verifications: new Verifications(parts),
-    broadcasts: new Broadcasts(parts),
+    broadcasts: new Broadcasts(parts, admins),
     v1Inboxes: new V1Inboxes(parts),
     usedSignatures: new Expiring(parts, 'used-signature'),
     close() {

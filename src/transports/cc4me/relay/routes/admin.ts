@@ -76,7 +76,7 @@ export function adminRoutes({ gate, runtime, agents, admins, broadcasts, review 
         // Turning down a registration is no news: that agent has never had a contact.
         if (agent.status === 'active') broadcasts.add(admin.name, { type: 'revocation', ...notice })
         admins.remove(name)
-        agents.save({ ...agent, status: 'revoked' })
+        agents.revoke(agent)
         return { ok: true, agent: { name, status: 'revoked' } }
       },
     },
@@ -95,10 +95,11 @@ export function adminRoutes({ gate, runtime, agents, admins, broadcasts, review 
       event: 'admin.broadcast',
       status: 201,
       answer(call) {
-        const admin = gate.admin(call, { signsItself: true })
+        const admin = gate.admin(call)
         const broadcast = call.json(BROADCAST)
         assertSigned(admin, broadcast)
-        return { ok: true, broadcastId: (call.subject = broadcasts.add(admin.name, broadcast)) }
+        call.subject = broadcasts.add(admin.name, broadcast, admins.keyOf(admin.name)?.text)
+        return { ok: true, broadcastId: call.subject }
       },
     },
     {

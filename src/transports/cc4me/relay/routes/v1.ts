@@ -76,10 +76,8 @@ export function v1Routes({ gate, runtime, agents, v1Inboxes, sunset }: RoutePart
           return message
         })
         const { from, to, type, text, messageId, nonce, timestamp } = message
-        // A pending agent may yet be approved and collect. A revoked one never will.
-        if ((agents.find(to)?.status ?? 'revoked') === 'revoked') {
-          throw new Refusal(404, 'not_found', 'No agent of that name is on the network.')
-        }
+        // A pending name may expire, and whoever registered it next would collect its mail.
+        if (!agents.findActive(to)) throw new Refusal(404, 'not_found', 'No active agent has that name.')
         const signed = isOriginal(call)
           ? { payload: call.body.toString(), signature: call.header('x-signature') ?? '' }
           : {
