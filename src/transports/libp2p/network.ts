@@ -1,5 +1,4 @@
 import '../../runtime/polyfills.js'
-import { yamux } from '@chainsafe/libp2p-yamux'
 import { privateKeyFromRaw } from '@libp2p/crypto/keys'
 import type { Connection, Libp2p, Listener, Transport } from '@libp2p/interface'
 import { tcp } from '@libp2p/tcp'
@@ -7,6 +6,7 @@ import type { Multiaddr } from '@multiformats/multiaddr'
 import { createLibp2p, type Libp2pOptions } from 'libp2p'
 import type { IdentityKey } from '../../crypto/identity-key.js'
 import { MIB, SECOND } from '../../wire/limits.js'
+import { boundedYamux } from './bounded-yamux.js'
 import { tunedNoise } from './tuned-noise.js'
 
 export const MAX_CONNECTIONS = 2048
@@ -41,11 +41,10 @@ export async function createNetwork(
     transports: [tcp(), ...(more.transports ?? [])],
     connectionEncrypters: [tunedNoise],
     streamMuxers: [
-      yamux({
+      boundedYamux(streams.windowBytes, {
         maxInboundStreams: streams.perConnection,
         maxOutboundStreams: streams.perConnection,
         streamOptions: {
-          maxStreamWindowSize: streams.windowBytes,
           maxReadBufferLength: streams.windowBytes + MIB,
           maxWriteBufferLength: MAX_UNSENT_BYTES,
         },

@@ -1,5 +1,6 @@
 import { noise } from '@chainsafe/libp2p-noise'
 import { noiseCrypto } from './noise-crypto.js'
+import { boundPieces, type Pieces } from './pieces.js'
 
 interface BufferList {
   byteLength: number
@@ -8,7 +9,7 @@ interface BufferList {
 
 interface EncryptedStream {
   encrypt?: (plaintext: unknown) => BufferList | Uint8Array
-  decoder?: { lengthDecoder?: (buffered: { byteLength: number }) => number }
+  decoder?: { buffer?: Pieces; lengthDecoder?: (buffered: { byteLength: number }) => number }
 }
 
 const LENGTH_BYTES = 2
@@ -24,6 +25,7 @@ export const tunedNoise: ReturnType<typeof noise> = (components) => {
     encrypter[side] = async (...args) => {
       const secured = await secure(...args)
       reuseEndOfInput(secured.connection as EncryptedStream)
+      boundPieces((secured.connection as EncryptedStream).decoder?.buffer)
       joinWrites(secured.connection as EncryptedStream)
       return secured
     }
