@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events'
 import { circuitRelayServer, type CircuitRelayService } from '@libp2p/circuit-relay-v2'
 import type { PeerId, Stream } from '@libp2p/interface'
-import { DAY, KIB } from '../wire/limits.js'
+import { DAY, KIB, SECOND } from '../wire/limits.js'
 import type { Access } from './access.js'
 import type { Backlog } from './backlog.js'
 import type { RelayLimits } from './limits.js'
@@ -23,13 +23,25 @@ export interface CircuitParts {
   isStranger(owner: string, source: string): boolean
 }
 
-/** The two steps of the library's server between which a circuit comes to be. It has no hook for either. */
+/** A message of the hop or the stop protocol. */
+interface Announcement {
+  limit?: { duration?: number }
+}
+
+/** The steps of the library's server by which a circuit comes to be. It has no hook for any. */
 interface Server extends CircuitRelayService {
+  handleHopProtocol(
+    request: { stream: { write(message: Announcement, ...rest: unknown[]): Promise<void> } },
+    options: object,
+  ): Promise<void>
   handleConnect(
     request: { stream: { unwrap(): Stream }; connection: { remotePeer: PeerId } },
     options: object,
   ): Promise<void>
-  stopHop(request: { connection: { remotePeer: PeerId } }, options: object): Promise<Stream | undefined>
+  stopHop(
+    request: { connection: { remotePeer: PeerId }; request: Announcement },
+    options: object,
+  ): Promise<Stream | undefined>
 }
 
 /** Circuit Relay v2, with what the library leaves out: metering, flow control, and freeing the places of those that left. */
@@ -71,6 +83,7 @@ export class Circuits {
       maxInboundHopStreams: CIRCUITS_PER_PEER,
       maxOutboundStopStreams: CIRCUITS_PER_PEER,
     })(components) as Server
+    announceSeconds(this.server)
     this.watch(this.server)
     return this.server
   }
@@ -158,6 +171,25 @@ export class Circuits {
     for (const stream of this.open.get(owner)?.keys() ?? [])
       stream.abort(new Error('the relay no longer serves this peer'))
   }
+}
+
+/** The library keeps a circuit's time limit in milliseconds, and would announce that number as its seconds. */
+function announceSeconds(server: Server): void {
+  const handleHopProtocol = server.handleHopProtocol.bind(server)
+  const stopHop = server.stopHop.bind(server)
+  server.handleHopProtocol = (hop, options) => {
+    const write = hop.stream.write.bind(hop.stream)
+    hop.stream.write = (message, ...rest) => write(inSeconds(message), ...rest)
+    return handleHopProtocol(hop, options)
+  }
+  server.stopHop = (stop, options) => stopHop({ ...stop, request: inSeconds(stop.request) }, options)
+}
+
+function inSeconds(message: Announcement): Announcement {
+  const { limit } = message
+  if (limit?.duration === undefined) return message
+  // Zero would mean no limit.
+  return { ...message, limit: { ...limit, duration: Math.max(1, Math.floor(limit.duration / SECOND)) } }
 }
 
 function pushOutOldest(circuits: Map<Stream, string>, most: number, counts: (source: string) => boolean): void {

@@ -130,6 +130,15 @@ describe('a node with a relay', () => {
     assert.deepEqual(await bodiesOf(alice, 2), [1, 2])
   })
 
+  it('is told the time limit in seconds, at both ends of a circuit', async () => {
+    const relay = await startRelay({ limits: { circuitMs: 600_000 } })
+    const [owner, dialer] = await Promise.all([visit(relay, { circuits: true }), visit(relay, { circuits: true })])
+    await owner.reserve()
+    const near = await dialer.connectTo(owner)
+    const far = await eventually(() => owner.network.getConnections().find(({ direct }) => !direct))
+    for (const { limits } of [near, far]) assert.ok(limits.seconds > 500 && limits.seconds <= 600, `${limits.seconds}`)
+  })
+
   it('is not cut at once by a time limit that is too long for a timer', async () => {
     const { bob } = await throughRelay(await startRelay({ limits: { circuitMs: 30 * 86_400_000 } }))
     assert.equal(viaOf(await deliver(bob, 'alice', 'hello')), 'relay')
