@@ -4,6 +4,7 @@ import type { AddressInfo, ListenOptions } from 'node:net'
 import { createAdaptorServer } from '@hono/node-server'
 import { Hono } from 'hono'
 import { collectDefaultMetrics, Counter, Gauge, Registry } from 'prom-client'
+import { Chore } from '../runtime/chore.js'
 import type { Logger } from '../runtime/logger.js'
 import type { Store } from '../store/store.js'
 import { MaepError, messageOf } from '../wire/errors.js'
@@ -21,15 +22,17 @@ export interface HttpServer {
 export function monitoringRoutes(store: Store, own: () => Promise<Registry>): Hono {
   const process = new Registry()
   collectDefaultMetrics({ register: process, eventLoopMonitoringPrecision: 100 })
+  let text = ''
+  // A scrape reads the disk and needs no credentials, so however many come at once, one runs and the rest share the next.
+  const scrape = new Chore(async () => void (text = await Registry.merge([await own(), process]).metrics()))
   return new Hono()
     .get('/health', (context) =>
       store.failure ? context.json({ status: 'storage_failed' }, 503) : context.json({ status: 'ok' }),
     )
-    .get('/metrics', async (context) =>
-      context.text(await Registry.merge([await own(), process]).metrics(), 200, {
-        'content-type': process.contentType,
-      }),
-    )
+    .get('/metrics', async (context) => {
+      await scrape.run()
+      return context.text(text, 200, { 'content-type': process.contentType })
+    })
 }
 
 export function relayMetrics(counts: Record<string, number>): Registry {
