@@ -196,7 +196,9 @@ export class OwnRelay {
 
   private async takeStanding(answer: Fields, connection: Connection): Promise<void> {
     const refusal = answer.has('refusal') ? MaepError.fromJSON(answer.source.refusal) : undefined
-    if (refusal && refusal.message !== this.standing?.refusal?.message) {
+    // The payer presents its token after the first registration, and says so itself if it cannot.
+    const isExpected = refusal?.symbol === 'ERR_TOKEN_INVALID' && this.token === undefined
+    if (refusal && !isExpected && refusal.message !== this.standing?.refusal?.message) {
       this.parts.host.runtime.log.warn(
         { relay: this.peerId, details: refusal.details },
         'the relay does not serve this node',

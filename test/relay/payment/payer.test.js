@@ -49,6 +49,10 @@ describe('a node with a paid relay', () => {
 
     node = await node.restart()
     await served(node)
+    assert.deepEqual(
+      node.logs.filter(({ level }) => level === 'warn'),
+      [],
+    )
     market.clock.skip(2 * HOUR)
     await market.clock.skipUntil(async () => {
       const [{ state, token_expires_at }] = (await quotaOf(node)).relays
