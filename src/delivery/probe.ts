@@ -1,10 +1,15 @@
 // Tries each way to a contact by itself, with a real hello, and leaves the links that are in use alone.
 import { schemeOf, type Contact } from '../contacts/contact.js'
+import { within } from '../runtime/deadline.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { MaepError } from '../wire/errors.js'
+import { SECOND } from '../wire/limits.js'
 import type { Terms } from './channel.js'
 import type { Greeter } from './greeter.js'
 import type { Admission, Destination, Link, LinkSink, Transport } from './transport.js'
+
+/** Beyond what the built-in transports allow themselves, so that their own reasons are heard. */
+const PROBE_TIMEOUT_MS = 30 * SECOND
 
 export interface Way {
   address: string
@@ -52,20 +57,21 @@ export async function probe(
     clockOffsetMs = terms.clockOffsetMs
     return { attach: (attached) => ((link = attached), DEAF) }
   }
-  try {
-    await transport.dial(
+  const dial = (signal: AbortSignal): Promise<void> =>
+    transport.dial(
       peer,
       {
         hello: () => greeting.hello(),
         accept: async (reply) => admit(await greeting.accept(reply)),
         byCard: () => admit(greeter.termsByCard(contact)),
       },
-      runtime.signal,
+      signal,
     )
+  try {
+    // A dial that ends too late has its link closed all the same.
+    await within(runtime, PROBE_TIMEOUT_MS, (signal) => dial(signal).finally(() => runtime.run(() => link?.close())))
     return { elapsedMs: runtime.now() - start, clockOffsetMs }
   } catch (error) {
     return { error: MaepError.from(error, 'ERR_UNREACHABLE') }
-  } finally {
-    runtime.run(() => link?.close())
   }
 }

@@ -1,7 +1,11 @@
 import assert from 'node:assert/strict'
+import { probe } from '../../dist/delivery/probe.js'
+import { Runtime } from '../../dist/runtime/runtime.js'
+import { Market, PACK } from '../relay/payment/market.js'
 import { AdjustableClock } from '../support/adjustable-clock.js'
 import { deliver, exchangeCards, inboxOf, LOOPBACK, pairedNodes, startNode } from '../support/nodes.js'
 import { relaysAre, startHiddenNode, startRelay } from '../support/relays.js'
+import { eventually } from '../support/waiting.js'
 
 /** The findings as `{'check state': 'details advice'}`. */
 async function diagnose(node, peer) {
@@ -62,6 +66,39 @@ describe('node.diagnose', () => {
     const down = await diagnose(alice, 'bob')
     assert.match(down['relay fail'], /cannot be reached.*its port is open/)
     assert.match(down['session fail'], /No route leads to bob/)
+  })
+
+  it('fails a quota that is gone, warns of one that cannot be topped up, and passes one that can', async () => {
+    const market = await Market.open()
+    let node = await market.startNode({ ...market.allowance(1), payment_cap: undefined })
+    await relaysAre(node, 'refused')
+    const unpaid = await diagnose(node)
+    assert.match(unpaid['relay fail'], /It wants payment/)
+    assert.match(unpaid['quota fail'], /^0 bytes, 0 messages .*No spending cap is set.*raise payment_cap/)
+
+    await market.buyFor(node.peerId)
+    await relaysAre(node, 'ready')
+    assert.match((await diagnose(node))['quota warn'], new RegExp(` ${PACK.messages} messages .*No spending cap`))
+
+    node = await node.restart({ config: market.allowance(1) })
+    await relaysAre(node, 'ready')
+    assert.match((await diagnose(node))['quota ok'], new RegExp(`^${PACK.bytes} bytes`))
+    assert.deepEqual(market.facilitator.transfers.length, 1)
+  })
+
+  it('gives up on a transport whose dial does not end, and closes the link if one comes after all', async () => {
+    const clock = new AdjustableClock()
+    const greeter = { greet() {}, termsByCard: () => ({ clockOffsetMs: 0 }) }
+    let [finish, closed] = [undefined, false]
+    const dial = async (_peer, greeting) => {
+      await new Promise((resolve) => (finish = resolve))
+      greeting.byCard().attach({ close: () => (closed = true) })
+    }
+    const result = probe({ greeter, runtime: new Runtime({ clock }) }, {}, { dial }, {})
+    clock.skip(30_000)
+    assert.match((await result).error.details, /no answer within 30 s/)
+    finish()
+    await eventually(() => closed)
   })
 
   it('says when a peer does not know us, when a contact is revoked, and when a native peer is away', async () => {
