@@ -1,4 +1,9 @@
+import { readFileSync } from 'node:fs'
+import Ajv from 'ajv/dist/2020.js'
+
 const LETTER = /letter-\d+/
+const schemaOf = (name) => JSON.parse(readFileSync(new URL(`../../proto/${name}.schema.json`, import.meta.url), 'utf8'))
+const fitsSchema = new Ajv({ schemas: [schemaOf('common')] }).compile(schemaOf('group'))
 
 /**
  * What has really happened in a group, as seen on the drives, and the promises held against it. As in `Ledger`, a
@@ -49,7 +54,9 @@ export class GroupLedger {
   }
 
   /** Hears of each group packet that a node queues. */
-  queued(machine, { type, outcome }) {
+  queued(machine, packet) {
+    const { type, outcome } = packet
+    if (!fitsSchema(packet)) this.violations.push(`proto/group.schema.json does not fit ${JSON.stringify(packet)}`)
     this.count(outcome ? `receipts: ${outcome}` : `${type} packets`)
     this.expect(outcome !== 'spent' || this.hadRollback, `${machine.name} got two messages under one key`)
   }
