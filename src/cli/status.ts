@@ -52,7 +52,7 @@ function describePeers({ peers = [], contacts }: Status): string[] {
   if (peers.length === 0) return []
   const rows = peers.map(({ name, via, queued, problem }) => [
     name,
-    via ? toned('good', via) : toned('dim', 'no link'),
+    via ? toned(problem ? 'warn' : 'good', via) : toned('dim', 'no link'),
     queued > 0 ? toned('warn', String(queued)) : '0',
     problem,
   ])

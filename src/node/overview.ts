@@ -1,4 +1,7 @@
 // The figures behind `maepd status` and the metrics.
+import { schemeOf } from '../contacts/contact.js'
+import { speaksOnlyV1 } from '../contacts/versions.js'
+import { V1 } from '../delivery/native-mail.js'
 import { LANES, queueName } from '../delivery/outgoing.js'
 import type { Core } from './core.js'
 
@@ -47,10 +50,12 @@ function stateOf(
   const waiting = spans.find(({ count }) => count > 0)
   const oldest = waiting && outbox.at(peerId, waiting.lane, waiting.head)?.entry
   const attempt = oldest && outbox.historyOf(oldest).at(-1)
-  const trust = contacts.any(peerId)?.trust
+  const contact = contacts.any(peerId)
+  const trust = contact?.trust
+  const protocol = contact && ('url' in contact ? schemeOf(contact.url) : speaksOnlyV1(contact) ? V1 : undefined)
   const setback = attempt && attempt.outcome !== 'sent' ? `${attempt.outcome} (${attempt.via})` : undefined
   return {
-    via: delivery.channelTo(peerId)?.via,
+    via: delivery.channelTo(peerId)?.via ?? protocol,
     queued: spans.reduce((sum, { count }) => sum + count, 0),
     problem:
       trust === 'revoked' || trust === 'conflicted'

@@ -31,6 +31,7 @@ describe('maepd doctor', () => {
     )
     const said = failures.map(({ details, advice }) => `${details} ${advice}`).join('\n')
     assert.match(said, /mode 755.*mode 700.*\n.*is damaged.*\n.*"log_level".*config unset.*\n.*maepd start/)
+    assert.doesNotMatch(said, /maepd\.log/)
     assert.match(tooDeep.stdout, /^fail +home .*too long for a socket.*\n +-> Choose another --home/)
     assert.deepEqual([broken.code, tooDeep.code], [1, 1])
   })

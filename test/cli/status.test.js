@@ -33,6 +33,9 @@ describe('maepd status', () => {
     assert.ok(!piped.stdout.includes('\x1b'))
     assert.ok(coloured.stdout.includes('\x1b[32mlibp2p\x1b[39m'))
     assert.equal(declined.stdout, piped.stdout)
+
+    await alice.node.addContact('ueps://127.0.0.1:1', { name: 'dave', secret: Buffer.alloc(32, 'x') })
+    assert.equal((await peers(5)).find(({ name }) => name === 'dave').via, 'ueps')
   })
 })
 

@@ -36,6 +36,23 @@ describe('node.diagnose', () => {
     )
   })
 
+  it('finds no fault in the loopback addresses on the card of a contact that answers elsewhere', async () => {
+    const relay = await startRelay()
+    const [alice, bob] = await Promise.all([
+      startNode({ listen: [], config: { routes: { bob: ['/ip4/127.0.0.1/tcp/1'] } } }),
+      startHiddenNode(relay, { listen: [LOOPBACK, 'ueps://127.0.0.1:0'] }),
+    ])
+    await exchangeCards(alice, bob)
+    await relaysAre(await bob.restart({ listen: [] }), 'ready')
+    const { findings } = await alice.request('node.diagnose', { peer: 'bob' })
+    assert.equal(findings.filter(({ details }) => /for peers on bob's own machine/.test(details)).length, 2)
+    const faults = findings.filter(({ check, state }) => check.startsWith('route') && state !== 'ok')
+    assert.deepEqual(
+      faults.map(({ details }) => details),
+      ['/ip4/127.0.0.1/tcp/1: connection refused'],
+    )
+  })
+
   it('measures a wrong clock, and sees a full inbox', async () => {
     const { alice, bob } = await pairedNodes(
       { config: { inbox_max_messages: 1 } },

@@ -40,7 +40,7 @@ const status = z.object({
       z.object({
         peer_id: z.string(),
         name: z.string(),
-        via: z.string().optional().describe('The transport in use, if there is a link.'),
+        via: z.string().optional().describe('The transport of its link, or its protocol if that has no links.'),
         queued: z.int().describe('Messages and calls that wait for it.'),
         problem: z.string().optional().describe('Why they wait.'),
       }),

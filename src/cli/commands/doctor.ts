@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs'
 import type { Command } from 'commander'
 import { fail, ok, warn, type Finding } from '../../node/diagnosis/finding.js'
 import { logPath } from '../../node/home.js'
@@ -39,7 +40,9 @@ async function askDaemon(context: Context, peer: string | undefined): Promise<Fi
     })
   } catch (error) {
     if (!hasSymbol(error, 'ERR_NO_DAEMON')) throw error
-    return [fail('daemon', error.details, `If it stopped by itself, ${logPath(context.home)} says why.`)]
+    const log = logPath(context.home)
+    const advice = existsSync(log) ? `If it stopped by itself, ${log} says why.` : 'Start it, and run doctor again.'
+    return [fail('daemon', error.details, advice)]
   }
 }
 

@@ -3,6 +3,7 @@ import { blockOn, type AnyContact, type Contact } from '../../contacts/contact.j
 import { destinationOf } from '../../delivery/contact-directory.js'
 import { probe, waysTo, type ProbeResult, type Way } from '../../delivery/probe.js'
 import { within } from '../../runtime/deadline.js'
+import { isCircuit, isLoopback } from '../../transports/libp2p/addresses.js'
 import { MaepError } from '../../wire/errors.js'
 import { SECOND } from '../../wire/limits.js'
 import type { Core } from '../core.js'
@@ -10,6 +11,8 @@ import { judgeClock } from './clock.js'
 import { fail, ok, warn, type Finding } from './finding.js'
 
 const ANSWER_TIMEOUT_MS = 8 * SECOND
+/** On loopback, or with a path and no host, as a Unix socket has. */
+const LOCAL_URL = /^[^/]+\/\/(?:\/|(?:127(?:\.\d+){3}|localhost|\[::1\])(?:[:/?]|$))/
 
 /** A way that this node cannot dial has no result. */
 type Tried = Way & { result?: ProbeResult }
@@ -31,7 +34,12 @@ async function checkMaep(core: Core, contact: Contact, signal?: AbortSignal): Pr
   const live = good.find(({ transport }) => !transport?.storeAndForward)?.result
   const channel = core.delivery.channelTo(contact.peerId)
   const offsetMs = live && 'clockOffsetMs' in live ? live.clockOffsetMs : channel?.terms.clockOffsetMs
-  const findings = tried.map((way) => judgeWay(way, contact, offsetMs !== undefined))
+  const isElsewhere = offsetMs !== undefined && !good.some((way) => isLocalOnCard(way, contact))
+  const findings = tried.map((way) =>
+    isElsewhere && isLocalOnCard(way, contact)
+      ? ok('route', `${placeOf(way)} is for peers on ${contact.name}'s own machine.`)
+      : judgeWay(way, contact, offsetMs !== undefined),
+  )
   if (offsetMs !== undefined)
     return [...findings, judgeClock(offsetMs, `${contact.name}'s`), await checkSession(core, contact, signal)]
   if (good.length > 0) {
@@ -52,9 +60,20 @@ function tryEach(core: Core, contact: Contact): Promise<Tried[]> {
   )
 }
 
+/** Not one from the `routes` setting, which the user expects to work from here. */
+function isLocalOnCard({ address }: Way, { card }: Contact): boolean {
+  if (card.addresses.includes(address)) return isLoopback(address) && !isCircuit(address)
+  return card.routes?.includes(address) === true && LOCAL_URL.test(address)
+}
+
+function placeOf({ address }: Way): string {
+  return address.replace(/\/p2p\/\w+/g, '')
+}
+
 /** A card lists every interface of its owner, so a dead address is no fault while another way works. */
-function judgeWay({ address, transport, result }: Tried, { name }: Contact, hasAnother: boolean): Finding {
-  const where = address.replace(/\/p2p\/\w+/g, '')
+function judgeWay(way: Tried, { name }: Contact, hasAnother: boolean): Finding {
+  const { transport, result } = way
+  const where = placeOf(way)
   if (!transport || !result)
     return warn('route', `${where}: this node cannot dial such an address.`, 'It is passed over.')
   const check = `route ${transport.name}`
