@@ -49,13 +49,16 @@ const codec = withPlaintextCodec<Stored>(({ msgId, from, via, security, group, r
   receivedAt,
 }))
 
+/** Members of groups that are no contacts share one quota, because any of them can bring any number of others. */
+const MEMBERS = 'members'
+
 /** Keeps each message until a client acknowledges it. A full inbox makes the sender wait, and never evicts. */
 export class Inbox {
   /** Fires once a message is on disk. */
   readonly added = new Signal<[Arrival]>()
   private readonly arrived = new Signal()
   private readonly messages: Table<Stored>
-  private readonly byId: IdTable<[seq: number, from: string, bytes: number]>
+  private readonly byId: IdTable<[seq: number, account: string, bytes: number]>
   private readonly lastSeq: Table<number>
   private readonly quota: Quota
   private committedSeq = 0
@@ -74,7 +77,7 @@ export class Inbox {
 
   /** Why a message of that size would not be taken now, if it would not. */
   refusal(from: string, bytes: number): MaepError | undefined {
-    if (this.quota.hasRoom(from, bytes)) return undefined
+    if (this.quota.hasRoom(this.accountOf(from), bytes)) return undefined
     return new MaepError('ERR_RATE_LIMITED', "The recipient's inbox is full. Delivery goes on when it has been read.")
   }
 
@@ -96,8 +99,9 @@ export class Inbox {
       plaintext,
       receivedAt: this.parts.runtime.now(),
     })
-    this.byId.put('', msgId, [seq, from, plaintext.length])
-    this.quota.add(from, plaintext.length)
+    const account = this.accountOf(from)
+    this.byId.put('', msgId, [seq, account, plaintext.length])
+    this.quota.add(account, plaintext.length)
     this.parts.store.afterCommit(() => {
       this.announce(seq)
       this.added.emit(arrival)
@@ -110,10 +114,10 @@ export class Inbox {
     for (const msgId of msgIds) {
       const entry = this.byId.get('', msgId)
       if (!entry) continue
-      const [seq, from, bytes] = entry
+      const [seq, account, bytes] = entry
       this.byId.remove('', msgId)
       this.messages.delete(sortable(seq))
-      this.quota.release(from, bytes)
+      this.quota.release(account, bytes)
       removed++
     }
     return removed
@@ -150,6 +154,10 @@ export class Inbox {
 
   count(): Promise<number> {
     return this.quota.total()
+  }
+
+  private accountOf(from: string): string {
+    return this.parts.contacts.members.get(from) ? MEMBERS : from
   }
 
   private async awaitRecovery(error: unknown, signal: AbortSignal): Promise<undefined> {
