@@ -34,7 +34,7 @@ export class Contacts {
   readonly movedUp = new Signal<[peerId: string]>()
   /** Traffic with the peer must end now: it was revoked or removed, or is in conflict. */
   readonly blocked = new Signal<[peerId: string, reason: MaepError]>()
-  readonly removed = new Signal<[AnyContact]>()
+  readonly removed = new Signal<[Pick<AnyContact, 'peerId'>]>()
   /** Traffic with a peer may begin, or begin again. */
   readonly admitted = new Signal()
   /** The way to a member of a group has become known. */
@@ -220,10 +220,9 @@ export class Contacts {
 
   /** A peer that is no contact is forgotten with the last group that it shared. */
   releaseMember(peerId: string, group: string): void {
-    const peer = this.members.release(peerId, group)
-    if (!peer) return
+    if (!this.members.release(peerId, group) || this.get(peerId)) return
     this.blocked.emit(peerId, new MaepError('ERR_UNKNOWN_PEER', 'It shares no group with this node any more.'))
-    this.removed.emit(peer)
+    this.removed.emit({ peerId })
   }
 
   /** Takes a card that a contact sent of itself. */

@@ -33,13 +33,13 @@ export class Members {
     if (!groups.includes(group)) this.table.put(peerId, { groups: [...groups, group], peer: this.get(peerId) })
   }
 
-  /** Gives the peer if that was the last reason to know it. */
-  release(peerId: string, group: string): Contact | undefined {
-    const groups = this.groupsOf(peerId).filter((other) => other !== group)
-    const peer = this.get(peerId)
-    if (groups.length > 0) return void this.table.put(peerId, { groups, peer })
-    this.table.delete(peerId)
-    return peer
+  /** Gives whether that was the last group that it shared. */
+  release(peerId: string, group: string): boolean {
+    const before = this.groupsOf(peerId)
+    const groups = before.filter((other) => other !== group)
+    if (groups.length > 0) this.table.put(peerId, { groups, peer: this.get(peerId) })
+    else this.table.delete(peerId)
+    return before.length > 0 && groups.length === 0
   }
 
   /** Does nothing for a peer that shares no group. */

@@ -28,7 +28,7 @@ export interface Agenda {
 }
 
 /** Chooses, from the proposals that wait at the owner, as many as can share a commit. */
-export async function nextAgenda(group: Group, { mls, register, identity }: Machinery): Promise<Agenda> {
+export async function nextAgenda(group: Group, { mls, tally, identity }: Machinery): Promise<Agenda> {
   const { id, charter } = group
   const removed = new Map<string, number>()
   const settled: Pending[] = []
@@ -45,7 +45,7 @@ export async function nextAgenda(group: Group, { mls, register, identity }: Mach
         rejected.push([pending, 'The owner cannot be removed. It has to hand the group over.'])
       // It has to be a member still when it invites those that it has added.
       else if (!entrants.some((entrant) => entrant.pending.by === peer)) {
-        removed.set(peer, Math.max(register.countOf(id, peer), by === peer ? (proposal.last ?? 0) : 0))
+        removed.set(peer, Math.max(tally.highest(id, peer), by === peer ? (proposal.last ?? 0) : 0))
         settled.push(pending)
       }
       continue

@@ -47,12 +47,12 @@ export class CatchUp {
 
   /** Gives when to look again. */
   attend(group: Group): number {
-    const { register, post, proposals, identity, runtime } = this.parts
+    const { roster, post, proposals, identity, runtime } = this.parts
     const { id, charter, keys, state } = group
     const leads = this.lags.get(id)?.leads ?? new Map<string, Position>()
     for (const [peerId, at] of leads) if (covers(charter, at)) leads.delete(peerId)
     const lacksKeys = state === 'member' && !hasKeys(group)
-    const strangers = register.strangersIn(group).filter((peerId) => state === 'member' || peerId === charter.owner)
+    const strangers = roster.strangersIn(group).filter((peerId) => state === 'member' || peerId === charter.owner)
     if (leads.size === 0 && !lacksKeys && (strangers.length === 0 || !seatOf(charter, identity.peerId))) {
       this.lags.delete(id)
       return Infinity
@@ -76,19 +76,16 @@ export class CatchUp {
   }
 
   onAsk(group: Group, { at, after, strangers }: PacketOf<'ask'>, from: string): Verdict {
-    const { register, post, contacts } = this.parts
-    const { id, charter } = group
-    const isMember = seatOf(charter, from) !== undefined
-    if (!register.concerns(id, from) || !this.askRate.take(from)) return 'done'
+    const { roster, commits, post, contacts } = this.parts
+    const { id } = group
+    if (!roster.concerns(id, from) || !this.askRate.take(from)) return 'done'
+    const isMember = seatOf(group.charter, from) !== undefined
+    const charter = isMember ? group.charter : roster.farewellTo(id, from)
+    if (!charter) return 'done'
     let reached = at.id
-    let commit = after === undefined ? undefined : register.commitAfter(id, after)
-    // Nobody can follow a commit of their own, so a restored owner is only told the latest charter.
-    for (; commit && signerOf(commit.charter) !== from; commit = register.commitAfter(id, commit.charter.id)) {
-      if (!seatOf(commit.charter, from)) {
-        if (isMember) break
-        post.send(from, packetIn(commit.charter, { type: 'charter', charter: commit.charter }))
-        return 'done'
-      }
+    for (const commit of after === undefined ? [] : commits.after(id, after)) {
+      // Nobody can follow a commit of their own, so a restored owner is only told the latest charter.
+      if (signerOf(commit.charter) === from || !seatOf(commit.charter, from)) break
       post.send(from, commit)
       reached = commit.charter.id
     }
@@ -104,13 +101,17 @@ export class CatchUp {
   }
 
   onPeers(group: Group, { at, peers, asked }: PacketOf<'peers'>, from: string): Verdict {
-    const { register, delivery } = this.parts
+    const { roster, delivery } = this.parts
     if (!covers(group.charter, at)) return 'hold'
-    if (!register.concerns(group.id, from)) return 'done'
-    const met = register.introduce(group, peers, from)
+    if (!roster.concerns(group.id, from)) return 'done'
+    const met = roster.introduce(group, peers, from)
     // They have been turned away so far.
     if (asked) for (const peerId of met) delivery.greet(peerId)
     return 'done'
+  }
+
+  forget(id: string): void {
+    this.lags.delete(id)
   }
 
   private lagOf(id: string): Lag {

@@ -28,6 +28,8 @@ export type Standing =
   | 'newer'
   /** By the same owner, on another line of epochs: it was restored from a backup. Only it can join the two. */
   | 'diverged'
+  /** An earlier owner has handed the group over twice. It may have been restored, or may want it back: nobody can tell. */
+  | 'rival'
   | 'unentitled'
 
 export function identityKeyIn(peerId: string): Buffer | undefined {
@@ -125,13 +127,14 @@ export function merge(ours: Draft, theirs: Draft): Draft {
 
 /** Whether it holds together and bears the signature that it should. That says nothing of the signer's right. */
 export function isSound(charter: Charter): boolean {
-  const { term, owner, deeds, members } = charter
+  const { term, epoch, id, owner, deeds, members, past } = charter
   const deedsLeadToOwner = deeds.every(
     (deed, at) => deed.term === term - (deeds.length - 1 - at) && deed.to === (deeds[at + 1]?.from ?? owner),
   )
   return (
     deedsLeadToOwner &&
     deeds.length === Math.min(term, MAX_DEEDS) &&
+    past.every((mark) => mark.epoch < epoch && mark.id !== id) &&
     seatOf(charter, owner) !== undefined &&
     new Set(peersOf(charter)).size === members.length &&
     isSignedBy(signerOf(charter), signingInput(CHARTER_PURPOSE, charter, ['sig']), charter.sig)
@@ -139,10 +142,13 @@ export function isSound(charter: Charter): boolean {
 }
 
 export function standingOf(charter: Charter, held: Charter, shownBy: string): Standing {
-  if (charter.group !== held.group || !isSound(charter)) return 'unentitled'
+  if (charter.group !== held.group || charter.name !== held.name || !isSound(charter)) return 'unentitled'
   if (charter.term < held.term) return 'known'
   // The owner may give the group to anybody, so its word on who has it now needs no deeds.
-  if (!inherits(charter, held)) return shownBy === held.owner ? 'newer' : 'unentitled'
+  if (!inherits(charter, held)) {
+    if (shownBy === held.owner) return 'newer'
+    return hasRivalDeed(charter, held) ? 'rival' : 'unentitled'
+  }
   if (covers(held, charter)) return 'known'
   if (charter.term > held.term) return 'newer'
   if (signerOf(charter) !== charter.owner) return 'unentitled'
@@ -156,9 +162,20 @@ function inherits(charter: Charter, held: Charter): boolean {
     return charter.owner === held.owner && ours === theirs
   }
   const deeds = charter.deeds.filter(({ term }) => term > held.term)
-  const isGenuine = ({ sig, ...deed }: Deed): boolean =>
-    isSignedBy(deed.from, signingInput(DEED_PURPOSE, { ...deed, group: held.group }), sig)
-  return deeds[0]?.term === held.term + 1 && deeds[0].from === held.owner && deeds.every(isGenuine)
+  return (
+    deeds[0]?.term === held.term + 1 && deeds[0].from === held.owner && deeds.every((deed) => isGenuine(deed, held))
+  )
+}
+
+function hasRivalDeed({ deeds }: Charter, held: Charter): boolean {
+  const rival = deeds.find(({ term, from, sig }) =>
+    held.deeds.some((ours) => ours.term === term && ours.from === from && ours.sig !== sig),
+  )
+  return rival !== undefined && isGenuine(rival, held)
+}
+
+function isGenuine({ sig, ...deed }: Deed, { group }: Charter): boolean {
+  return isSignedBy(deed.from, signingInput(DEED_PURPOSE, { ...deed, group }), sig)
 }
 
 /** An epoch from before all that the charter remembers is taken to be one of its own. */

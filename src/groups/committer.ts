@@ -1,9 +1,13 @@
+import { RateLimit } from '../runtime/rate-limit.js'
 import { toBase64url } from '../wire/base64url.js'
+import { MAX_PLAINTEXT_BYTES } from '../wire/limits.js'
 import { nextAgenda, type Agenda } from './agenda.js'
 import { merge, nextCharter, peersOf, seatOf, type Draft } from './charter.js'
 import { hasKeys, type Group } from './group.js'
+import { COMMITS_FOR_OTHERS } from './limits.js'
 import type { Machinery } from './machinery.js'
 import type { Membership } from './membership.js'
+import { Unacceptable } from './mls/mls.js'
 import type { Charter } from './packets.js'
 import { packetIn } from './post.js'
 
@@ -12,61 +16,97 @@ const NOTHING: Agenda = { entrants: [], removed: new Map(), vacated: [], settled
 
 /** The owner's part. A new epoch and every packet that tells of it share one transaction, so there is only one. */
 export class Committer {
-  constructor(private readonly parts: Machinery & { membership: Membership }) {}
+  private readonly rateForOthers: RateLimit
 
-  /** Makes one commit, if there is a reason for one. Gives whether there was. */
+  constructor(private readonly parts: Machinery & { membership: Membership }) {
+    this.rateForOthers = new RateLimit(parts.runtime, COMMITS_FOR_OTHERS)
+  }
+
+  /** Makes one commit, if there is a reason for one and it is time. Gives whether it has. */
   async attend(group: Group): Promise<boolean> {
-    const { register, post, audit, identity } = this.parts
+    const { mls, identity } = this.parts
     if (!hasKeys(group)) return this.refound(group, group.charter).then(() => true)
     if (group.pending.length === 0) return false
+    if (!group.pending.some(({ by }) => by === identity.peerId) && !this.rateForOthers.take(group.id)) return false
     const agenda = await nextAgenda(group, this.parts)
-    for (const [{ by, proposal }, details] of agenda.rejected) {
-      if (by === identity.peerId) audit.alert('group.rejected', by, `${group.id}: ${details}`)
-      else post.send(by, packetIn(group.charter, { type: 'rejection', id: proposal.id, details }))
+    const rest = this.reject(group, agenda.rejected)
+    if (rest.pending.length === 0) return true
+    try {
+      await this.commit(rest, agenda)
+    } catch (error) {
+      if (!(error instanceof Unacceptable)) throw error
+      // An earlier owner can have spoilt the tree. If a new tree fares no better, the proposals are at fault.
+      if (mls.leaves(group.id).length > 1) await this.refound(rest, rest.charter)
+      else
+        this.reject(
+          rest,
+          rest.pending.map((pending) => [pending, 'No commit can be made of it.']),
+        )
     }
-    const rest = register.update(group.id, ({ pending }) => ({
-      pending: pending.filter((each) => !agenda.rejected.some(([rejected]) => rejected === each)),
-    }))
-    if (rest.pending.length > 0) await this.commit(rest, agenda)
     return true
   }
 
-  handOver(group: Group, heir: string): Promise<Group> {
-    return this.commit(group, NOTHING, heir)
+  async handOver(group: Group, heir: string): Promise<Group> {
+    try {
+      return await this.commit(group, NOTHING, heir)
+    } catch (error) {
+      if (!(error instanceof Unacceptable)) throw error
+      return this.commit(await this.refound(group, group.charter), NOTHING, heir)
+    }
+  }
+
+  /** For when a rival owner has given way to this node. Its members follow no term that is earlier than theirs. */
+  async beginTerm(group: Group): Promise<void> {
+    if (group.state === 'member' && hasKeys(group) && this.rateForOthers.take(group.id))
+      await this.handOver(group, this.parts.identity.peerId)
   }
 
   /** For a node that was handed a group which it had just left, and so has no keys. The heir begins anew. */
   passOn(group: Group): void {
-    const { register, membership, post, identity, runtime } = this.parts
+    const { register, tally, membership, post, identity, runtime } = this.parts
     const { peerId: self } = identity
     const others = peersOf(group.charter).filter((peerId) => peerId !== self)
     const giver = group.charter.deeds.at(-1)?.from
     const heir = others.find((peerId) => peerId !== giver) ?? others[0]
     if (heir === undefined) return void register.update(group.id, () => ({ pending: [] }))
-    const change = { heir, removed: new Map([[self, register.countOf(group.id, self)]]) }
+    const change = { heir, removed: new Map([[self, tally.highest(group.id, self)]]) }
     const charter = nextCharter(group.charter, toBase64url(runtime.random(EPOCH_ID_BYTES)), change, identity)
     membership.advance(group, charter)
     post.sendToAll(others, packetIn(charter, { type: 'charter', charter }))
   }
 
   /** Joins a line of epochs that this node made, and forgot when it was restored, with the line that it has now. */
-  reunite(group: Group, forgotten: Charter): Promise<void> {
+  reunite(group: Group, forgotten: Charter): Promise<Group> {
     return this.refound(group, merge(group.charter, forgotten))
   }
 
+  private reject({ id, charter }: Group, rejected: Agenda['rejected']): Group {
+    const { register, post, audit, identity } = this.parts
+    for (const [{ by, proposal }, details] of rejected) {
+      if (by === identity.peerId) audit.alert('group.rejected', by, `${id}: ${details}`)
+      else post.send(by, packetIn(charter, { type: 'rejection', id: proposal.id, details }))
+    }
+    return register.update(id, ({ pending }) => ({
+      pending: pending.filter(
+        (each) => !rejected.some(([{ by, proposal }]) => by === each.by && proposal.id === each.proposal.id),
+      ),
+    }))
+  }
+
   /** An owner without keys has nobody to ask for them. It begins a new MLS group, and the members ask it. */
-  private async refound(group: Group, before: Draft): Promise<void> {
+  private async refound(group: Group, before: Draft): Promise<Group> {
     const { mls, membership, post, audit, identity } = this.parts
     const epoch = await mls.found(group.id)
     const charter = nextCharter(before, epoch.id, {}, identity)
-    membership.advance(group, charter, { epoch, charter })
-    audit.alert('group.refounded', identity.peerId, `${group.id}: the owner lacked the keys of the latest epoch.`)
+    const moved = membership.advance(group, charter, { epoch, charter })
+    audit.alert('group.refounded', identity.peerId, `${group.id}: the owner could not go on from the latest epoch.`)
     const concerned = new Set([...peersOf(charter), ...peersOf(group.charter)])
     post.sendToAll([...concerned], packetIn(charter, { type: 'charter', charter }))
+    return moved
   }
 
   private async commit(group: Group, agenda: Agenda, heir?: string): Promise<Group> {
-    const { mls, register, membership, post, identity } = this.parts
+    const { mls, roster, commits, membership, post, identity } = this.parts
     const { entrants, removed, vacated, settled } = agenda
     const add = entrants.flatMap(({ keyPackage }) => keyPackage ?? [])
     const epoch = await mls.commit(group.id, { add, remove: vacated })
@@ -79,15 +119,18 @@ export class Committer {
 
     const pending = group.pending.filter((each) => !settled.includes(each))
     const moved = membership.advance({ ...group, pending }, charter, { epoch, charter })
-    register.introduce(moved, peers, identity.peerId)
+    roster.introduce(moved, peers, identity.peerId)
     const packet = packetIn(charter, { type: 'commit', charter, mls: epoch.commit, peers })
-    register.logCommit(packet)
+    commits.add(packet)
 
     const renewed = entrants.filter(({ introduction }) => !introduction).map(({ peer }) => peer)
     const sponsors = entrants.filter(({ introduction }) => introduction).map(({ pending: { by } }) => by)
     const stayers = peersOf(group.charter).filter((peerId) => seatOf(charter, peerId))
     // A sponsor passes the welcome on, so it gets the commit even if its own leaf is replaced.
-    post.sendToAll([...new Set(sponsors)], { ...packet, welcome })
+    const whole = { ...packet, welcome }
+    // In the largest group, with the longest addresses, it has to ask for the introductions.
+    const fits = Buffer.byteLength(JSON.stringify(whole)) <= MAX_PLAINTEXT_BYTES
+    post.sendToAll([...new Set(sponsors)], fits ? whole : { ...whole, peers: [] })
     post.sendToAll(renewed, packetIn(charter, { type: 'welcome', charter, mls: welcome, peers }))
     post.sendToAll(
       stayers.filter((peerId) => !renewed.includes(peerId) && !sponsors.includes(peerId)),

@@ -6,8 +6,9 @@ import { RateLimit } from '../runtime/rate-limit.js'
 import { MaepError } from '../wire/errors.js'
 import { MINUTE } from '../wire/limits.js'
 import { firstCharter, seatOf, type Seat } from './charter.js'
+import { CommitLog } from './commit-log.js'
 import { Committer } from './committer.js'
-import { hasEnded, hasKeys, type Group } from './group.js'
+import { hasEnded, hasKeys, newGroupId, type Group } from './group.js'
 import { introductionOf } from './introductions.js'
 import { MAX_GROUPS, MAX_MEMBERS, MAX_PROPOSALS } from './limits.js'
 import type { Machinery } from './machinery.js'
@@ -18,11 +19,12 @@ import { Post } from './post.js'
 import { Proposals } from './proposals.js'
 import { Receipts, type Sent } from './receipts.js'
 import { Register } from './register.js'
+import { Roster } from './roster.js'
 import { Sender } from './sender.js'
 import { Steward, type StewardParts } from './steward.js'
+import { Tally } from './tally.js'
 import { Turns } from './turns.js'
 
-const GROUP_ID_BYTES = 16
 /** A peer that keeps sending bad packets must not push the other alerts out of the log. */
 const ALARMS_PER_PEER = { burst: 16, refillMs: MINUTE }
 
@@ -36,18 +38,24 @@ export class Engine {
   constructor(base: GroupParts) {
     const alarmRate = new RateLimit(base.runtime, ALARMS_PER_PEER)
     const wake = (id: string): void => this.wake(id)
-    this.register = new Register(base, wake)
+    const tally = new Tally(base.store)
+    const roster = new Roster({ ...base, tally })
+    const commits = new CommitLog(base.store)
+    this.register = new Register({ ...base, roster, commits }, wake)
     this.receipts = new Receipts(base)
     const machinery: Machinery = {
       ...base,
       register: this.register,
+      roster,
+      commits,
+      tally,
       receipts: this.receipts,
       mls: new Mls(base),
       post: new Post(base),
       turns: new Turns(),
       wake,
-      alarm: (from, group, details) =>
-        void (alarmRate.take(from) && base.audit.alert('group.refused', from, `${group}: ${details}`)),
+      alarm: (from, group, details, action) =>
+        void (alarmRate.take(from) && base.audit.alert(action ?? 'group.refused', from, `${group}: ${details}`)),
     }
     const membership = new Membership(machinery)
     this.parts = {
@@ -73,7 +81,7 @@ export class Engine {
 
   async create(name: string): Promise<Group> {
     const { mls, membership, identity, runtime } = this.parts
-    const id = `g_${runtime.random(GROUP_ID_BYTES).toString('hex')}`
+    const id = newGroupId(runtime.random)
     const epoch = await mls.found(id)
     if (this.register.all().length >= MAX_GROUPS)
       throw invalid(`This node has ${MAX_GROUPS} groups. One that it leaves is forgotten a week later.`)
@@ -156,7 +164,7 @@ export class Engine {
 
   /** It also declines an invitation. An owner first hands the group to a member that it can reach, if it can. */
   leave(name: string): Promise<Group> {
-    const { committer, mls, delivery, post, identity } = this.parts
+    const { committer, mls, keyPackages, delivery, post, identity } = this.parts
     return this.inTurn(name, async ({ id }) => {
       let group = await this.settled(id)
       if (hasEnded(group)) return group
@@ -172,6 +180,7 @@ export class Engine {
         if (heir) group = await committer.handOver(group, heir.peer)
       }
       mls.keyring.destroy(id)
+      keyPackages.withdrawFrom(id)
       this.wake(id)
       const pending = group.pending.filter(({ proposal }) => proposal.action !== 'renew')
       return this.register.save({ ...group, state: 'left', keys: undefined, pending })
@@ -217,7 +226,7 @@ export class Engine {
     if (seat) return seat
     throw new MaepError(
       'ERR_UNKNOWN_PEER',
-      `${JSON.stringify(peer)} is not a member of that group. See "maepd group show".`,
+      `${JSON.stringify(peer)} is not a member of that group. One that is not a contact is named by its peer id: see "maepd group show".`,
     )
   }
 

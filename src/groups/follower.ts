@@ -1,7 +1,7 @@
 import { SECOND } from '../wire/limits.js'
 import { covers, descendsFrom, isSound, leadsTo, peersOf, seatOf, signerOf, standingOf } from './charter.js'
 import type { Committer } from './committer.js'
-import { hasEnded, type Group } from './group.js'
+import { hasEnded, isGroupId, type Group } from './group.js'
 import type { Parcel } from './intake.js'
 import { LINGER_MS, MAX_GROUPS, MAX_GROUPS_PER_INVITER } from './limits.js'
 import type { Machinery, Verdict } from './machinery.js'
@@ -24,7 +24,7 @@ export class Follower {
   }
 
   async onCommit(group: Group, packet: PacketOf<'commit'>, { from, deadline }: Parcel): Promise<Verdict> {
-    const { register, mls, membership, delivery, identity, runtime } = this.parts
+    const { roster, commits, mls, membership, delivery, identity, runtime } = this.parts
     const { charter, welcome } = packet
     const { keys } = group
     const latest = await this.consider(group, charter, from)
@@ -36,8 +36,9 @@ export class Follower {
       if (epoch) assertBelongs(epoch, charter)
     }
     const moved = membership.advance(group, latest, epoch && { epoch, charter })
-    if (isNext) register.logCommit(packet)
-    const met = register.introduce(moved, packet.peers, from)
+    // One that takes this node's leaf away cannot be checked here, and is passed on only if its maker brought it.
+    if (epoch || (isNext && from === signerOf(charter))) commits.add(packet)
+    const met = roster.concerns(group.id, from) ? roster.introduce(moved, packet.peers, from) : []
     const isWelcome = welcome !== undefined && from === signerOf(charter)
     membership.inviteAdded(group, moved, isWelcome ? { charter, mls: welcome } : undefined)
     if (from !== signerOf(charter)) this.tellDropped(group, moved)
@@ -71,10 +72,11 @@ export class Follower {
     from: string,
     since: string,
   ): Promise<Verdict> {
-    const { register, contacts, membership, settings } = this.parts
+    const { register, roster, contacts, membership, settings } = this.parts
     const { charter, peers } = packet
     const { group: id } = charter
     if (!contacts.active(from)) throw new Unacceptable('Only a contact can add this node to a group.')
+    if (!isGroupId(id)) throw new Unacceptable('Its id is not that of a group.')
     const isEntitled = old && !hasEnded(old) ? standingOf(charter, old.charter, from) === 'newer' : isSound(charter)
     if (!isEntitled) throw new Unacceptable('Its charter does not bear the signature of the owner.')
     const gone = old ? undefined : register.tombstoneOf(id)
@@ -89,9 +91,7 @@ export class Follower {
 
     const group: Group = { id, state: 'member', charter, since, invitedBy: from, pending: [] }
     if (settings.approval) {
-      // Until it is accepted no member gets in but the owner, which has to hear if it is declined.
-      const owner = peers.filter(({ peer }) => peer === charter.owner)
-      register.introduce(register.save({ ...group, state: 'invited' }), owner, from)
+      roster.introduce(register.save({ ...group, state: 'invited' }), peers, from)
       return 'hold'
     }
     this.arrive(membership.advance(group, charter, await this.enter(packet, from)), packet, from, { isFirst: true })
@@ -99,11 +99,13 @@ export class Follower {
   }
 
   private arrive(group: Group, { peers }: PacketOf<'welcome'>, from: string, { isFirst }: { isFirst: boolean }): void {
-    const { register, post } = this.parts
+    const { roster, membership, post } = this.parts
     const { charter } = group
-    register.introduce(group, peers, from)
+    roster.introduce(group, peers, from)
     // What the owner sent later may have come first, when there was no such group here.
-    if (isFirst) post.sendUnlessQueued(charter.owner, packetIn(charter, { type: 'status' }))
+    // And a member that this node once added may have lost the group while nobody could invite it again.
+    const told = peersOf(charter).filter((peerId) => peerId === charter.owner || membership.sponsors(charter, peerId))
+    if (isFirst) for (const peerId of told) post.sendUnlessQueued(peerId, packetIn(charter, { type: 'status' }))
   }
 
   /** Gives no keys if the welcome has none, or is for a key package that is spent. The node then asks for its own. */
@@ -150,6 +152,15 @@ export class Follower {
     switch (standing) {
       case 'unentitled':
         throw new Unacceptable('Its charter does not bear the signature of the owner.')
+      case 'rival':
+        if (charter.owner !== identity.peerId || held.owner !== identity.peerId) {
+          throw new Unacceptable(
+            `The group has two owners, ${held.owner} and ${charter.owner}, because an earlier one handed it over twice. If both are honest, one should give way to the other with "maepd group transfer".`,
+          )
+        }
+        if (charter.term === held.term) tell(from)
+        else if (seatOf(held, from)) await committer.beginTerm(group)
+        return undefined
       case 'known':
         // An owner that was restored to before it handed the group over.
         if (!descendsFrom(held, charter) && seatOf(held, from)) tell(from)

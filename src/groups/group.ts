@@ -1,5 +1,9 @@
+import type { Random } from '../crypto/random.js'
 import type { Charter, Position, Proposal } from './packets.js'
 import type { GroupState } from './parts.js'
+
+const GROUP_ID_BYTES = 16
+const GROUP_ID = new RegExp(`^g_[0-9a-f]{${2 * GROUP_ID_BYTES}}$`)
 
 /** A proposal that no commit has answered yet: this node's own, and at the owner everybody's. */
 export interface Pending {
@@ -23,6 +27,15 @@ export interface Group {
   readonly pending: readonly Pending[]
   /** When it is forgotten, unless its state is `member` by then. */
   readonly until?: number
+}
+
+export function newGroupId(random: Random): string {
+  return `g_${random(GROUP_ID_BYTES).toString('hex')}`
+}
+
+/** An id goes before a name, so a group whose id was `team` would get what is meant for the one of that name. */
+export function isGroupId(text: string): boolean {
+  return GROUP_ID.test(text)
 }
 
 export function hasKeys({ keys, charter }: Group): boolean {

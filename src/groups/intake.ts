@@ -22,7 +22,7 @@ interface Line {
   /** Parcels from `head` up to `next` have not been looked at. */
   readonly head: number
   readonly next: number
-  readonly held: readonly { seq: number; from: string; bytes: number }[]
+  readonly held: readonly { seq: number; from: string; bytes: number; deadline: number }[]
 }
 
 /**
@@ -65,12 +65,12 @@ export class Intake {
   }
 
   /** Holds the oldest parcel. Gives false, and does nothing, if there is no room. */
-  hold(group: string, { seq, from, plaintext: { length: bytes } }: Numbered): boolean {
+  hold(group: string, { seq, from, deadline, plaintext: { length: bytes } }: Numbered): boolean {
     const { next, held } = this.line(group)
     const own = held.filter((each) => each.from === from)
     if (!fits(usageOf(held), bytes, HELD_PER_GROUP) || !fits(usageOf(own), bytes, HELD_PER_SENDER)) return false
     this.unread.release(from, bytes)
-    this.lines.put(group, { head: seq + 1, next, held: [...held, { seq, from, bytes }] })
+    this.lines.put(group, { head: seq + 1, next, held: [...held, { seq, from, bytes, deadline }] })
     return true
   }
 
@@ -82,6 +82,13 @@ export class Intake {
     const line = { head: Math.max(head, seq + 1), next, held: held.filter((each) => each.seq !== seq) }
     if (line.head === next && line.held.length === 0) this.lines.delete(group)
     else this.lines.put(group, line)
+  }
+
+  /** Drops the held parcels whose time has come. Gives when the next one's does. */
+  expire(group: string, now: number): number {
+    for (const { seq, deadline } of this.line(group).held)
+      if (deadline <= now) this.remove(group, this.at(group, seq) as Numbered)
+    return Math.min(...this.line(group).held.map(({ deadline }) => deadline))
   }
 
   async *groups(): AsyncGenerator<string> {

@@ -15,7 +15,8 @@ const MAX_PLACE_CHARS = 1536
 export function introductionOf(card: Card): Introduction | undefined {
   if (!card.prekeyBundle) return undefined
   let room = MAX_PLACE_CHARS
-  const fitting = (places: string[] = []): string[] => places.filter((place) => (room -= place.length + 3) >= 0)
+  const fitting = (places: string[] = []): string[] =>
+    places.filter((place) => (room -= JSON.stringify(place).length + 1) >= 0)
   const first = fitting(card.addresses.slice(0, 1))
   const [mailboxes, others, routes] = [fitting(card.mailboxes), fitting(card.addresses.slice(1)), fitting(card.routes)]
   return {

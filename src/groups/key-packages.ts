@@ -15,6 +15,8 @@ import { KEY_PACKAGE_LIFE_MS, type OwnKeyPackage } from './own-key-package.js'
 const OFFERED_PER_CONTACT = 2
 /** So that what a contact holds has at least half of its life ahead at each hello. */
 const OFFERED_FOR_MS = KEY_PACKAGE_LIFE_MS / 2
+/** For each group. A welcome for one that was proposed before these is of no use, and the node asks again. */
+const PROPOSED_PER_GROUP = 4
 
 /** `holder` is the contact or the group that it was made for, and the only one whose welcome may use it. */
 type Issued = OwnKeyPackage & { holder: string }
@@ -30,6 +32,7 @@ interface Held {
 export class KeyPackages implements KeyPackageExchange {
   private readonly issued: Table<Issued>
   private readonly offered: Table<{ ref: string; encoded: string }[]>
+  private readonly proposed: Table<readonly string[]>
   private readonly held: Table<Held>
   private readonly forgetIssued: Plan
   private readonly forgetOffered: Plan
@@ -47,6 +50,7 @@ export class KeyPackages implements KeyPackageExchange {
     const { store, schedule, contacts } = parts
     this.issued = new Table(store, 'key-package', { sealed: true })
     this.offered = new Table(store, 'key-packages-offered')
+    this.proposed = new Table(store, 'key-packages-proposed')
     this.held = new Table(store, 'key-packages-held')
     this.forgetIssued = schedule.retention(this.issued)
     this.forgetOffered = schedule.retention(this.offered)
@@ -94,9 +98,17 @@ export class KeyPackages implements KeyPackageExchange {
     return next
   }
 
-  issue(own: OwnKeyPackage, holder: string): void {
-    this.issued.put(own.ref, { ...own, holder })
-    this.forgetIssued(own.ref, this.parts.runtime.now() + KEY_PACKAGE_LIFE_MS + LINGER_MS)
+  /** Keeps one that goes to the owner of a group. */
+  propose(own: OwnKeyPackage, group: string): void {
+    const refs = [own.ref, ...(this.proposed.get(group) ?? [])]
+    for (const ref of refs.splice(PROPOSED_PER_GROUP)) this.issued.delete(ref)
+    this.proposed.put(group, refs)
+    this.issue(own, group)
+  }
+
+  withdrawFrom(group: string): void {
+    for (const ref of this.proposed.get(group) ?? []) this.issued.delete(ref)
+    this.proposed.delete(group)
   }
 
   find(refs: readonly string[], holders: readonly string[]): Issued | undefined {
@@ -107,6 +119,11 @@ export class KeyPackages implements KeyPackageExchange {
     this.issued.delete(ref)
     const offered = this.offered.get(holder)?.filter((each) => each.ref !== ref)
     if (offered) this.offered.put(holder, offered)
+  }
+
+  private issue(own: OwnKeyPackage, holder: string): void {
+    this.issued.put(own.ref, { ...own, holder })
+    this.forgetIssued(own.ref, this.parts.runtime.now() + KEY_PACKAGE_LIFE_MS + LINGER_MS)
   }
 
   private missing(peerId: string): number {

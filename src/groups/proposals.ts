@@ -1,7 +1,7 @@
 import { covers, departureOf, seatOf } from './charter.js'
 import type { Group, Pending } from './group.js'
 import { cardFrom, introductionOf } from './introductions.js'
-import { MAX_PROPOSALS, patienceMs } from './limits.js'
+import { MAX_PROPOSALS, MAX_PROPOSALS_IN_ALL, patienceMs } from './limits.js'
 import type { Machinery, Verdict } from './machinery.js'
 import { Unacceptable } from './mls/mls.js'
 import type { PacketOf, Proposal } from './packets.js'
@@ -26,32 +26,29 @@ export class Proposals {
   }
 
   onProposal(group: Group, { proposal, at }: PacketOf<'proposal'>, from: string): Verdict {
-    const { register, identity, post } = this.parts
+    const { roster, identity, post } = this.parts
     const { charter } = group
     const isOwner = charter.owner === identity.peerId && group.state === 'member'
     if (!covers(charter, at) && !(isOwner && seatOf(charter, from))) return 'hold'
-    if (!seatOf(charter, from) && !departureOf(charter, from) && !register.concerns(group.id, from))
+    if (!seatOf(charter, from) && !departureOf(charter, from) && !roster.concerns(group.id, from))
       throw new Unacceptable('It is not a member.')
     if (!isOwner || !seatOf(charter, from) || isMoot(group, proposal)) {
       post.sendUnlessQueued(from, packetIn(charter, { type: 'status' }))
       return 'done'
     }
     const checked = this.checked(proposal)
-    const isFull = group.pending.filter(({ by }) => by === from).length >= MAX_PROPOSALS
-    if (checked && !isFull) this.keep(group, { by: from, proposal: checked })
-    else {
-      const details = checked ? 'Too many of your proposals wait.' : 'The card of that peer is not valid.'
-      post.send(from, packetIn(charter, { type: 'rejection', id: proposal.id, details }))
-    }
+    const details = checked ? this.objectionTo(checked, from, group) : 'The card of that peer is not valid.'
+    if (details) post.send(from, packetIn(charter, { type: 'rejection', id: proposal.id, details }))
+    else if (checked) this.keep(group, { by: from, proposal: checked })
     return 'done'
   }
 
   onRejection(group: Group, { id, details }: PacketOf<'rejection'>, from: string): Verdict {
-    const { register, audit } = this.parts
+    const { register } = this.parts
     const pending = group.pending.filter(({ proposal }) => proposal.id !== id)
     if (from !== group.charter.owner || pending.length === group.pending.length) return 'done'
     register.update(group.id, () => ({ pending }))
-    audit.alert('group.rejected', from, `${group.id}: ${details}`)
+    this.parts.alarm(from, group.id, details, 'group.rejected')
     return 'done'
   }
 
@@ -70,7 +67,7 @@ export class Proposals {
       }
       // A new one each time, because the welcome that used the last may have been lost.
       const own = pending.proposal.action === 'renew' ? await mls.keyPackage() : undefined
-      if (own) keyPackages.issue(own, id)
+      if (own) keyPackages.propose(own, id)
       const proposal = own ? { ...pending.proposal, key_package: own.encoded } : pending.proposal
       const msgId = post.send(charter.owner, packetIn(charter, { type: 'proposal', proposal }))
       const sent = { term: charter.term, msgId, at: runtime.now(), tries: last ? last.tries + 1 : 0 }
@@ -90,6 +87,16 @@ export class Proposals {
     return this.parts.register.update(group.id, ({ pending }) => ({
       pending: [...pending.filter((each) => each !== same), fresh],
     }))
+  }
+
+  private objectionTo(proposal: Proposal, by: string, { pending }: Group): string | undefined {
+    if (proposal.action === 'add' && this.parts.post.blockOn(proposal.peer.peer))
+      return 'The owner has blocked that peer.'
+    const isAboutItself = proposal.action === 'renew' || (proposal.action === 'remove' && proposal.peer === by)
+    if (isAboutItself) return undefined
+    const isFull =
+      pending.length >= MAX_PROPOSALS_IN_ALL || pending.filter((each) => each.by === by).length >= MAX_PROPOSALS
+    return isFull ? 'Too many proposals wait. Make it again later.' : undefined
   }
 
   /** An introduction is passed on to every member, so it has to be valid and of the usual size. */

@@ -6,6 +6,7 @@ import { decodePayload } from '../wire/payload.js'
 import { covers, departureOf, seatOf } from './charter.js'
 import { hasEnded, hasKeys, type Group } from './group.js'
 import type { Parcel } from './intake.js'
+import { MAX_PARTING_MESSAGES } from './limits.js'
 import type { Machinery, Verdict } from './machinery.js'
 import { Unacceptable } from './mls/mls.js'
 import type { Outcome, PacketOf } from './packets.js'
@@ -27,7 +28,7 @@ export class Reader {
     const answer = await this.read(group, packet, parcel)
     if (!answer) return 'hold'
     const [outcome, details] = answer
-    const charter = group && this.parts.register.concerns(group.id, parcel.from) ? group.charter : undefined
+    const charter = group && this.parts.roster.concerns(group.id, parcel.from) ? group.charter : undefined
     this.parts.post.receipt(parcel.from, { group: packet.group, charter }, outcome, packet.id, details)
     return 'done'
   }
@@ -40,27 +41,28 @@ export class Reader {
   ): Promise<Answer | undefined> {
     const { id, n, at } = packet
     const { from } = parcel
-    const marks = [`${from}/${id}`]
-    if (this.seen.get(marks[0] as string)) return ['delivered']
+    if (this.seen.get(`${from}/${id}`)) return ['delivered']
     if (!group) return ['unknown']
     const { charter, state } = group
     if (!covers(charter, at) && hasEnded(group)) return ['unknown']
     if (state === 'left') return ['refused', 'The member has left the group.']
     if (!covers(charter, at) || state === 'invited') return undefined
-    if (!seatOf(charter, from)) {
-      // What it wrote before it went is still due to those who were away. It gets each of those numbers once.
-      const mark = `${from}/${group.id}/${n}`
-      if (n < 1 || n > (departureOf(charter, from)?.last ?? 0) || this.seen.get(mark))
-        return ['refused', 'The sender is not in the group.']
-      marks.push(mark)
-    }
-    if (this.parts.mls.keyring.has(group.id, at.id)) return this.open(group, packet, parcel, marks)
+    if (!seatOf(charter, from) && !this.isParting(group, from, n)) return ['refused', 'The sender is not in the group.']
+    if (this.parts.mls.keyring.has(group.id, at.id)) return this.open(group, packet, parcel)
     if (state === 'removed') return ['refused', 'The member was removed before it could read that.']
     return hasKeys(group) ? ['again'] : undefined
   }
 
-  private async open(group: Group, packet: PacketOf<'message'>, parcel: Parcel, marks: string[]): Promise<Answer> {
-    const { mls, inbox, register } = this.parts
+  /** What a member wrote before it went is still due to those who were away. It gets each of those numbers once. */
+  private isParting({ id, charter }: Group, from: string, n: number): boolean {
+    const { roster, tally } = this.parts
+    const last = departureOf(charter, from)?.last ?? 0
+    const isInRange = n > Math.max(0, last - MAX_PARTING_MESSAGES) && n <= last
+    return isInRange && roster.concerns(id, from) && !tally.has(id, from, n)
+  }
+
+  private async open(group: Group, packet: PacketOf<'message'>, parcel: Parcel): Promise<Answer> {
+    const { mls, inbox, tally } = this.parts
     const { id: msgId, n, at } = packet
     const { from, via, deadline } = parcel
     let opened
@@ -74,11 +76,9 @@ export class Reader {
       return ['refused', 'It does not open as a message of its sender.']
     }
     opened.keep()
-    for (const mark of marks) {
-      this.seen.put(mark, 1)
-      this.forgetSeen(mark, deadline + DEDUPE_SLACK_MS)
-    }
-    register.noteCount(group.id, from, n)
+    this.seen.put(`${from}/${msgId}`, 1)
+    this.forgetSeen(`${from}/${msgId}`, deadline + DEDUPE_SLACK_MS)
+    tally.note(group.id, from, n)
     const { plaintext } = opened
     inbox.add({ msgId, from, via, security: 'mls', group: { id: group.id, name: group.charter.name }, plaintext })
     return ['delivered']

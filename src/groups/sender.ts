@@ -9,7 +9,7 @@ import { hasEnded, hasKeys, type Group } from './group.js'
 import { MAX_MESSAGE_BYTES, patienceMs } from './limits.js'
 import type { Machinery } from './machinery.js'
 import type { PacketOf } from './packets.js'
-import { encodePacket, packetIn } from './post.js'
+import { encodePacket, messageIn, packetIn } from './post.js'
 import type { Copy, Sent } from './receipts.js'
 
 /** A member that holds a message answers when it can. It is only sent again in case the member has lost it. */
@@ -49,7 +49,7 @@ export class Sender {
   }
 
   async send(group: Group, letter: Letter): Promise<Sent> {
-    const { receipts, register, mls, identity, runtime } = this.parts
+    const { receipts, tally, mls, identity, runtime } = this.parts
     const { body, topic, ttlSec = DEFAULT_MESSAGE_TTL_SEC, idempotencyKey } = letter
     const content = encodePayload({ kind: 'event', topic, body })
     if (content.length > MAX_MESSAGE_BYTES) {
@@ -64,11 +64,11 @@ export class Sender {
 
     const { id, name: groupName, epoch } = group.charter
     const members = peersOf(group.charter).filter((peerId) => peerId !== identity.peerId)
-    const [msgId, n] = [runtime.newId(), register.countOf(group.id, identity.peerId) + 1]
+    const [msgId, n] = [runtime.newId(), tally.highest(group.id, identity.peerId) + 1]
     const sealed = hasKeys(group) ? await mls.seal(group.id, id, content, labelOf(msgId, n)) : undefined
     const draft = { msgId, group: group.id, groupName, epoch, members, n, createdAt: runtime.now(), ttlSec }
     const sent = receipts.add(draft, content, idempotencyKey)
-    register.noteCount(group.id, identity.peerId, n)
+    tally.note(group.id, identity.peerId, n)
     this.dispatch(group, sent, members, sealed)
     return sent
   }
@@ -87,7 +87,7 @@ export class Sender {
 
   /** Gives whether the member lacks a key of this very epoch, which only a new epoch mends. */
   onReceipt(from: string, { group, outcome, ids, details, at }: PacketOf<'receipt'>): boolean {
-    const { receipts, register } = this.parts
+    const { receipts, register, outbox } = this.parts
     let waits = false
     for (const sent of ids.flatMap((msgId) => receipts.get(msgId) ?? [])) {
       const copy = sent.group === group ? receipts.copyOf(sent.msgId, from) : undefined
@@ -98,6 +98,8 @@ export class Sender {
         receipts.fail(sent, from, new MaepError('ERR_UNAUTHORIZED', details ?? 'It was refused.'))
       else if (isPending(copy)) {
         this.wait(sent, from, { state: 'queued', tries: copy.tries, details: WAITS[outcome] }, copy.tries - 1)
+        // A member that asks again and acknowledges nothing must not have an envelope queued for each time.
+        if (copy.envelope) outbox.fail(copy.envelope, new MaepError('ERR_CANCELLED', 'It will be sent anew.'))
         waits = true
       }
     }
@@ -146,19 +148,18 @@ export class Sender {
       if (obstacle) receipts.fail(sent, peerId, obstacle)
       else if (!packet) this.wait(sent, peerId, { state: 'queued', tries, details: WAITS.keys }, tries)
       else {
-        // Its id leads back to the message, and is new even after a rollback.
-        const envelope = `${id}_${runtime.random(8).toString('hex')}`
+        const envelope = post.newEnvelopeFor(id)
         receipts.set(sent, peerId, { state: 'sent', envelope, tries })
-        post.send(peerId, packet, { ttlSec, msgId: envelope })
+        post.sendCopy(peerId, envelope, packet, ttlSec)
       }
     }
   }
 
   private onEnvelopeFinished({ msgId: envelope, to, state, error }: Outgoing): void {
     const { receipts } = this.parts
-    const [msgId, suffix] = envelope.split('_') as [string, string?]
-    const sent = suffix === undefined ? undefined : receipts.get(msgId)
-    const copy = sent && receipts.copyOf(msgId, to)
+    const msgId = messageIn(envelope)
+    const sent = msgId === undefined ? undefined : receipts.get(msgId)
+    const copy = sent && receipts.copyOf(sent.msgId, to)
     if (!sent || copy?.envelope !== envelope) return
     const { tries } = copy
     if (state === 'delivered')

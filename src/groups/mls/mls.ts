@@ -1,15 +1,26 @@
 // The one door to ts-mls. Every operation works on a copy, and gives a `keep` that stages its result, so that the
 // caller can put it in one transaction with its own rows.
-import type { ClientConfig, ClientState, Decoder, KeyPackage, MLSMessage, PrivateKeyPackage, Proposal } from 'ts-mls'
+import type {
+  ClientConfig,
+  ClientState,
+  Decoder,
+  KeyPackage,
+  MLSMessage,
+  PrivateKeyPackage,
+  Proposal,
+  Welcome,
+} from 'ts-mls'
 import { defaultClientConfig } from 'ts-mls/clientConfig.js'
 import { applyProposals, createGroup, joinGroup } from 'ts-mls/clientState.js'
 import { createCommit } from 'ts-mls/createCommit.js'
 import { createApplicationMessage } from 'ts-mls/createMessage.js'
+import { ratchetTreeFromExtension } from 'ts-mls/groupInfo.js'
 import { decodeKeyPackage } from 'ts-mls/keyPackage.js'
 import { decodeMlsMessage, encodeMlsMessage } from 'ts-mls/message.js'
 import { unprotectPrivateMessage } from 'ts-mls/messageProtection.js'
 import { processPublicMessage } from 'ts-mls/processMessages.js'
 import { emptyPskIndex } from 'ts-mls/pskIndex.js'
+import { decryptGroupInfo, decryptGroupSecrets } from 'ts-mls/welcome.js'
 import type { Identity } from '../../contacts/identity.js'
 import { digest } from '../../crypto/digest.js'
 import { x25519 } from '../../crypto/primitives.js'
@@ -19,12 +30,12 @@ import type { Schedule } from '../../store/schedule.js'
 import type { Store } from '../../store/store.js'
 import { asBuffer, toBase64url } from '../../wire/base64url.js'
 import { MaepError, messageOf } from '../../wire/errors.js'
-import { MAX_ADDS_PER_COMMIT } from '../limits.js'
+import { MAX_ADDS_PER_COMMIT, MAX_KEY_PACKAGE_BYTES, MAX_MEMBERS } from '../limits.js'
 import type { OwnKeyPackage } from '../own-key-package.js'
 import { holderOf, makeKeyPackage, vouchesFor } from './key-package.js'
 import { Keyring } from './keyring.js'
 import { nativeSuite } from './suite.js'
-import { holderAt, leavesOf, roomWithoutPath, type Leaf } from './tree.js'
+import { holderAt, isWithinBounds, leavesOf, repeatsKey, roomWithoutPath, type Leaf } from './tree.js'
 
 const EPOCH_ID_BYTES = 12
 const NONCE_BYTES = 16
@@ -86,6 +97,7 @@ export class Mls {
   checkKeyPackage(group: string, encoded: string, peerId: string): Promise<KeyPackage | undefined> {
     const state = this.state(group)
     return this.steadily(async () => {
+      if (Buffer.byteLength(encoded, 'base64url') > MAX_KEY_PACKAGE_BYTES) throw new Error('It is too large.')
       const keyPackage = decode(decodeKeyPackage, encoded)
       await this.checkAdd(state, keyPackage, { sending: true })
       return holderOf(keyPackage.leafNode.credential) === peerId ? keyPackage : undefined
@@ -135,6 +147,8 @@ export class Mls {
       if (content.contentType !== 'commit') throw new Error('It is no commit.')
       if (content.sender.senderType !== 'member' || holderAt(state.ratchetTree, content.sender.leafIndex) !== owner)
         throw new Error('It was not made by the owner.')
+      if (content.commit.proposals.length > MAX_MEMBERS + MAX_ADDS_PER_COMMIT)
+        throw new Error('It has too many proposals.')
       let adds = 0
       for (const entry of content.commit.proposals) {
         const proposal = entry.proposalOrRefType === 'proposal' ? entry.proposal : undefined
@@ -159,6 +173,7 @@ export class Mls {
   join(group: string, encoded: string, own: OwnKeyPackage): Promise<Epoch> {
     return this.steadily(async () => {
       const { welcome } = decodeMessage(encoded, 'mls_welcome')
+      await this.checkTreeIn(welcome, own)
       const state = await joinGroup(welcome, ...keysOf(own), emptyPskIndex, this.suite, undefined, undefined, CONFIG)
       return this.epoch(group, state)
     })
@@ -212,11 +227,24 @@ export class Mls {
     })
   }
 
+  /** The library would work through a tree of any size. */
+  private async checkTreeIn(welcome: Welcome, own: OwnKeyPackage): Promise<void> {
+    const { hpke, kdf } = this.suite
+    const key = await hpke.importPrivateKey(Buffer.from(own.initSecret, 'base64url'))
+    const secrets = await decryptGroupSecrets(key, Buffer.from(own.ref, 'base64url'), welcome, hpke)
+    const noPsk = new Uint8Array(kdf.size)
+    const info = secrets && (await decryptGroupInfo(welcome, secrets.joinerSecret, noPsk, this.suite))
+    const tree = info && ratchetTreeFromExtension(info)
+    if (!tree) throw new Error('It has no tree.')
+    if (!isWithinBounds(tree)) throw new Error(`Its tree is larger than that of ${MAX_MEMBERS} members.`)
+  }
+
   /** One at a time, because the library checks a commit's adds side by side and leaves a second failure unhandled. */
   private async checkAdd(state: ClientState, keyPackage: KeyPackage, { sending }: { sending: boolean }): Promise<void> {
     // Nothing can be encrypted to such a key, so every later commit would fail.
     if (![keyPackage.initKey, keyPackage.leafNode.hpkePublicKey].every((key) => x25519(SOME_SCALAR, asBuffer(key))))
       throw new Error('A key package has a key of low order.')
+    if (repeatsKey(state.ratchetTree, keyPackage.leafNode)) throw new Error('A key package has a key that is in use.')
     if (!keyPackage.leafNode.capabilities.credentials.includes('basic'))
       throw new Error('A key package does not take basic credentials.')
     const proposal: Proposal = { proposalType: 'add', add: { keyPackage } }

@@ -1,10 +1,15 @@
-import { createHash, timingSafeEqual } from 'node:crypto'
+import { createHash, timingSafeEqual, type webcrypto } from 'node:crypto'
 import type { CiphersuiteImpl, PrivateKey, PublicKey } from 'ts-mls'
 import { ed25519KeyPair, ed25519Sign, ed25519Verify, x25519KeyPair, type KeyPair } from '../../crypto/primitives.js'
 import { KEY_BYTES } from '../../crypto/sizes.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { asBuffer } from '../../wire/base64url.js'
 import * as hpke from './hpke.js'
+
+declare global {
+  /** The library's types take it from the browser's. */
+  type CryptoKey = webcrypto.CryptoKey
+}
 
 /** The one that RFC 9420 makes mandatory. */
 export const SUITE = 'MLS_128_DHKEMX25519_AES128GCM_SHA256_Ed25519'

@@ -1,6 +1,7 @@
 import type { LeafNode, RatchetTree } from 'ts-mls'
 import { addLeafNode } from 'ts-mls/ratchetTree.js'
 import { directPath, leafToNodeIndex, leafWidth, toLeafIndex } from 'ts-mls/treemath.js'
+import { MAX_MEMBERS } from '../limits.js'
 import { holderOf } from './key-package.js'
 
 export interface Leaf {
@@ -21,6 +22,24 @@ export function leavesOf(tree: RatchetTree): Leaf[] {
 export function holderAt(tree: RatchetTree, leafIndex: number): string | undefined {
   const node = tree[2 * leafIndex]
   return node?.nodeType === 'leaf' ? holderOf(node.leaf.credential) : undefined
+}
+
+/** Whether a full group could have it. A blank node is one byte of a welcome, and costs as much work as any other. */
+export function isWithinBounds(tree: RatchetTree): boolean {
+  // The lowest bit that is not set in a node's index is the number of leaves under it.
+  const listsOnlyItsOwn = (node: RatchetTree[number], at: number): boolean =>
+    node?.nodeType !== 'parent' || node.parent.unmergedLeaves.length <= (~at & (at + 1))
+  return tree.length < 2 * MAX_MEMBERS && tree.every(listsOnlyItsOwn)
+}
+
+/** ts-mls 1.6.4 adds such a leaf, and from then on neither adds to the tree nor joins it. */
+export function repeatsKey(tree: RatchetTree, { hpkePublicKey, signaturePublicKey }: LeafNode): boolean {
+  const same = (first: Uint8Array, second: Uint8Array): boolean => Buffer.compare(first, second) === 0
+  return tree.some((node) =>
+    node?.nodeType === 'leaf'
+      ? same(node.leaf.hpkePublicKey, hpkePublicKey) || same(node.leaf.signaturePublicKey, signaturePublicKey)
+      : node !== undefined && same(node.parent.hpkePublicKey, hpkePublicKey),
+  )
 }
 
 /**
