@@ -62,7 +62,10 @@ export class CatchUp {
     if (lag.due > runtime.now() && lag.due - runtime.now() <= patienceMs(lag.asks)) return lag.due
 
     const [lead] = leads.keys()
-    const helpers = lead ? [lead] : new Set([lag.source ?? group.invitedBy ?? charter.owner, charter.owner])
+    // A restored owner cannot ask itself about the members that it forgot, so it asks the others in turn.
+    const known = peersOf(charter).filter((peerId) => peerId !== identity.peerId && !strangers.includes(peerId))
+    const authority = (charter.owner === identity.peerId && known[lag.asks % known.length]) || charter.owner
+    const helpers = lead ? [lead] : new Set([lag.source ?? group.invitedBy ?? authority, authority])
     if (lead) leads.delete(lead)
     for (const peerId of helpers) {
       const wanted = seatOf(charter, peerId) ? strangers : []

@@ -166,8 +166,11 @@ export class Follower {
         if (!descendsFrom(held, charter) && seatOf(held, from)) tell(from)
         return held
       case 'diverged':
-        if (held.owner !== identity.peerId) tell(held.owner)
-        else if (group.state === 'member') await committer.reunite(group, charter)
+        if (held.owner !== identity.peerId) {
+          tell(held.owner)
+          // It may be the line that the owner forgot, whose members it does not know and turns away.
+          if (from !== held.owner) post.sendUnlessQueued(held.owner, packetIn(charter, { type: 'charter', charter }))
+        } else if (group.state === 'member') await committer.reunite(group, charter)
         return undefined
       case 'newer': {
         if (group.state === 'member') return charter

@@ -1,4 +1,5 @@
 import { blockOn } from '../contacts/contact.js'
+import { tagOf } from '../delivery/mail.js'
 import { Recent } from '../runtime/recent.js'
 import { fits, Quota } from '../store/quota.js'
 import type { MaepError } from '../wire/errors.js'
@@ -82,9 +83,9 @@ export class Post {
   }
 
   /** For what says where this node stands, of which a peer that is away needs no pile. */
-  sendUnlessQueued(to: string, packet: PacketOf<'status' | 'ask'>): void {
+  sendUnlessQueued(to: string, packet: PacketOf<'status' | 'ask' | 'charter'>): void {
     const key = `${packet.type} ${packet.group} ${to}`
-    const content = JSON.stringify(packet)
+    const content = tagOf(JSON.stringify(packet))
     const last = this.lastQueued.get(key)
     if (last?.content === content && this.parts.outbox.pending(last.msgId)) return
     const msgId = this.send(to, packet)
