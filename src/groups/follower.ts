@@ -77,7 +77,9 @@ export class Follower {
     const { group: id } = charter
     if (!contacts.active(from)) throw new Unacceptable('Only a contact can add this node to a group.')
     if (!isGroupId(id)) throw new Unacceptable('Its id is not that of a group.')
-    const isEntitled = old && !hasEnded(old) ? standingOf(charter, old.charter, from) === 'newer' : isSound(charter)
+    // While the group is remembered, nobody can put one of their own in its place.
+    const standing = old && standingOf(charter, old.charter, from)
+    const isEntitled = old ? standing === 'newer' || (standing === 'diverged' && hasEnded(old)) : isSound(charter)
     if (!isEntitled) throw new Unacceptable('Its charter does not bear the signature of the owner.')
     const gone = old ? undefined : register.tombstoneOf(id)
     if (gone && (gone.since === since || (charter.term <= gone.at.term && charter.epoch <= gone.at.epoch)))

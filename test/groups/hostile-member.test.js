@@ -5,7 +5,7 @@ import { COMMITS_FOR_OTHERS, MAX_PARTING_MESSAGES, QUEUED_PER_PEER } from '../..
 import { packetIn } from '../../dist/groups/post.js'
 import { MINUTE, SECOND } from '../../dist/wire/limits.js'
 import { circleOf, TEAM } from './circle.js'
-import { charterOf, eavesdrop, engineOf, inject, messageBy, rowsOf, stopAcknowledging } from './hostile.js'
+import { charterOf, decree, eavesdrop, engineOf, inject, messageBy, rowsOf, stopAcknowledging } from './hostile.js'
 
 const queuedFor = (machine, { peerId }) => machine.core.outbox.queues.span(`${peerId}/group`)
 
@@ -155,6 +155,22 @@ describe('a hostile member cannot', () => {
     assert.equal((await circle.show(alice)).epoch, 1 + COMMITS_FOR_OTHERS.burst)
     await circle.rest()
     assert.deepEqual((await circle.show(alice)).proposals, [])
+  })
+
+  it('remove a contact of its own, and put a group of its own in the place of that one', async () => {
+    const circle = await circleOf(['alice', 'bob'])
+    const { bob, id } = circle
+    const carol = await circle.add('carol', [bob])
+    await circle.run(bob.node.groups.add(TEAM, 'carol'))
+    await circle.rest()
+    await circle.run(bob.node.groups.remove(TEAM, 'carol'))
+    await circle.rest()
+    eavesdrop(bob)
+    const added = [{ peer: carol.peerId, voucher: 'v'.repeat(16) }]
+    const charter = decree(bob, { ...charterOf(bob, id), owner: bob.peerId }, { added })
+    inject(bob, carol, packetIn(charter, { type: 'welcome', charter, peers: [] }))
+    await circle.rest()
+    assert.equal((await circle.show(carol)).state, 'removed')
   })
 
   it('bring in a peer that the owner has revoked', async () => {
