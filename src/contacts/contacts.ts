@@ -18,7 +18,7 @@ import {
   type TrustState,
 } from './contact.js'
 import { Members } from './members.js'
-import { assertName } from './names.js'
+import { NameBook } from './name-book.js'
 import { fingerprintOf, NODE_ID_PREFIX } from './peer-id.js'
 import { isV1Card, speaksOnlyV1 } from './versions.js'
 
@@ -42,7 +42,7 @@ export class Contacts {
   readonly members: Members
   private readonly byPeerId: Table<Contact>
   private readonly nativeById: Table<NativeContact & { secret?: string }>
-  private readonly byName: Table<string>
+  private readonly names: NameBook
   private readonly byHandle: Table<string>
   private readonly byUuid: Table<string>
   private readonly total: Table<number>
@@ -56,7 +56,7 @@ export class Contacts {
     this.members = new Members(store)
     this.byPeerId = new Table(store, 'contact', { cache: 2048 })
     this.nativeById = new Table(store, 'native-contact', { sealed: true, cache: 1024 })
-    this.byName = new Table(store, 'contact-name', { cache: 2048 })
+    this.names = new NameBook(store, runtime.random, (id) => this.nativeById.get(id))
     this.byHandle = new Table(store, 'contact-handle', { cache: 1024 })
     this.byUuid = new Table(store, 'contact-uuid')
     this.total = new Table(store, 'contact-count', { cache: 1 })
@@ -108,7 +108,7 @@ export class Contacts {
   find(peer: string): AnyContact | undefined {
     const text = peer.trim()
     if (text.startsWith(NODE_ID_PREFIX)) return this.get(text.slice(NODE_ID_PREFIX.length))
-    return this.any(this.byName.get(text.normalize()) ?? text) ?? this.withHandle(text)
+    return this.any(this.names.holderOf(text) ?? text) ?? this.withHandle(text)
   }
 
   withHandle(url: string): NativeContact | undefined {
@@ -144,16 +144,12 @@ export class Contacts {
     for await (const [, contact] of this.nativeById.entries()) yield contact
   }
 
-  /** Refuses a name that is malformed, or that is another peer's. */
   assertNameFree(name: string, peerId?: string): void {
-    assertName(name)
-    if (this.isFree(name, peerId)) return
-    throw new MaepError('ERR_INVALID_PARAMS', `Another contact is already called ${name}. Choose another name.`)
+    this.names.assertFree(name, peerId)
   }
 
-  /** `name`, or a variant of it that nobody else has. */
-  freeName(peerId: string, name = `peer-${peerId.slice(-6)}`): string {
-    return this.isFree(name, peerId) ? name : this.freeName(peerId, `${name.slice(0, 56)}-${this.suffix()}`)
+  freeName(peerId: string, name?: string): string {
+    return this.names.free(peerId, name)
   }
 
   /** Adds or updates a contact on the operator's word. A card that contradicts a known one blocks that contact. */
@@ -171,7 +167,7 @@ export class Contacts {
     const name = (options.name ?? known?.name ?? this.freeName(peerId)).normalize()
     this.assertNameFree(name, peerId)
 
-    if (known && known.name !== name) this.byName.delete(known.name)
+    if (known && known.name !== name) this.names.release(known.name)
     if (!known) this.total.put('', this.count + 1)
     // Groups need v2, so a card from before it had that must not take a member down to v1.
     const offered = this.members.get(peerId) && { offeredProtocol: PROTOCOL_VERSION }
@@ -259,7 +255,7 @@ export class Contacts {
 
   rename(contact: AnyContact, name: string): AnyContact {
     this.assertNameFree(name, contact.peerId)
-    this.byName.delete(contact.name)
+    this.names.release(contact.name)
     this.takeName(name.normalize(), contact.peerId)
     this.audit.record('contact.renamed', contact.peerId, `${contact.name} is now ${name}`)
     return this.save({ ...contact, name: name.normalize() })
@@ -286,7 +282,7 @@ export class Contacts {
 
   remove(contact: AnyContact): void {
     this.total.put('', this.count - 1)
-    this.byName.delete(contact.name)
+    this.names.release(contact.name)
     if ('url' in contact) {
       this.nativeById.delete(contact.peerId)
       if (isHandle(contact.url)) this.byHandle.delete(contact.url)
@@ -307,22 +303,11 @@ export class Contacts {
     this.introduced.emit(member.peerId)
   }
 
-  private isFree(name: string, peerId?: string): boolean {
-    const holder = this.byName.get(name.normalize())
-    return holder === undefined || holder === peerId || this.borrowerOf(name) !== undefined
-  }
-
-  /** `cc4me:bob` is called bob only until the operator wants that name for another contact. */
-  private borrowerOf(name: string): NativeContact | undefined {
-    const holder = this.nativeById.get(this.byName.get(name) ?? '')
-    return holder && holder.url === `${schemeOf(holder.url)}:${name}` ? holder : undefined
-  }
-
   private takeName(name: string, peerId: string): void {
-    const borrower = this.borrowerOf(name)
+    const borrower = this.names.borrowerOf(name)
     if (borrower && borrower.peerId !== peerId)
       this.rename(borrower, this.freeName(borrower.peerId, `${name.slice(0, 48)}@${schemeOf(borrower.url)}`))
-    this.byName.put(name, peerId)
+    this.names.give(name, peerId)
   }
 
   private asMember(card: Card): Contact {
@@ -371,9 +356,5 @@ export class Contacts {
     else if (contact.memberOnly) this.members.set(contact.peerId, contact)
     else this.byPeerId.put(contact.peerId, contact)
     return contact
-  }
-
-  private suffix(): string {
-    return this.runtime.random(2).toString('hex')
   }
 }
