@@ -17,12 +17,17 @@ export class Steward {
   private readonly clerk: Clerk
   private readonly catchUp: CatchUp
   private readonly awake = new Set<string>()
+  /** Peers that linked while nothing could be written. */
+  private readonly unanswered = new Set<string>()
   private readonly timers = new Map<string, Timer>()
 
   constructor(private readonly parts: StewardParts) {
     this.catchUp = new CatchUp(parts)
     this.clerk = new Clerk({ ...parts, catchUp: this.catchUp })
     parts.delivery.linked.on((peerId) => parts.runtime.run(() => this.compareNotes(peerId)))
+    parts.store.recovered.on(() => {
+      for (const peerId of [...this.unanswered]) parts.runtime.run(() => this.compareNotes(peerId))
+    })
   }
 
   wake(id: string): void {
@@ -76,7 +81,8 @@ export class Steward {
   /** Two members that meet say where they stand, which is how a restored one finds out. */
   private compareNotes(peerId: string): void {
     const { register, contacts, post, store } = this.parts
-    if (store.failure) return
+    if (store.failure) return void this.unanswered.add(peerId)
+    this.unanswered.delete(peerId)
     for (const group of contacts.members.groupsOf(peerId).flatMap((id) => register.get(id) ?? [])) {
       if (group.state === 'member' && seatOf(group.charter, peerId))
         post.sendUnlessQueued(peerId, packetIn(group.charter, { type: 'status' }))
