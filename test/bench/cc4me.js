@@ -93,10 +93,11 @@ async function load(url, signers, secureContext) {
     return { method, path, body, headers: agents[index % AGENTS].sign(method, path, body) }
   })
   const began = performance.now()
-  const answers = []
+  const [answers, delays] = [[], []]
   for (const [index, request] of requests.slice(0, REQUESTS).entries()) {
     const dueAt = began + (index * LOAD_MS) / REQUESTS
     while (performance.now() < dueAt) await sleep(dueAt - performance.now())
+    delays.push(performance.now() - dueAt)
     answers.push(
       send(url, request, secureContext).then(
         (status) => [status, performance.now() - dueAt],
@@ -107,7 +108,7 @@ async function load(url, signers, secureContext) {
   const results = await Promise.all(answers)
   assert.deepEqual(new Set(results.map(([status]) => status)), new Set([200]))
   assert.equal(await send(url, requests.at(-1), secureContext), 429, 'the load was at the limit')
-  return results.map(([, latency]) => latency).sort((a, b) => a - b)
+  return { latencies: results.map(([, latency]) => latency), delays }
 }
 
 /** Only Linux keeps the peak. Elsewhere it is what is resident at the end. */
@@ -125,13 +126,17 @@ async function measureRelay(signers, tls) {
     tls ? ['--tls-cert', files.certificateFile, '--tls-key', files.keyFile] : [],
   )
   const cpuBefore = usageOf(child.pid).cpuSeconds
-  const latencies = await load(url, signers, tls && createSecureContext({ ca }))
-  const percentile = (rank) => [latencies[Math.ceil((latencies.length * rank) / 100) - 1]]
+  const { latencies, delays } = await load(url, signers, tls && createSecureContext({ ca }))
+  const percentile = (rank, times = latencies) => [
+    times.toSorted((a, b) => a - b)[Math.ceil((REQUESTS * rank) / 100) - 1],
+  ]
   const cpuShare = (usageOf(child.pid).cpuSeconds - cpuBefore) / (LOAD_MS / 1000)
   return [
     { measure: 'Relay, median', unit: 'ms', samples: percentile(50) },
     { measure: 'Relay, p99', unit: 'ms', samples: percentile(99), must: [atMost(50)] },
     { measure: 'Relay, slowest', unit: 'ms', samples: percentile(100) },
+    // It is part of the figures above, and large only if the machine is busy with something else.
+    { measure: 'Lateness of the load, p99', unit: 'ms', samples: percentile(99, delays) },
     { measure: 'Relay, peak resident', unit: 'MB', samples: [peakMbOf(child.pid)], must: [atMost(512)] },
     { measure: 'Relay, processor', unit: '% of a core', samples: [100 * cpuShare] },
   ]
