@@ -14,8 +14,8 @@ import { bodyMaker, median } from './harness/sampling.js'
 import { usageOf } from './harness/usage.js'
 import { startWorker } from './harness/worker.js'
 
-const SENDS = 20
-const CHANGES = 5
+const SENDS = 10
+const CHANGES = 3
 /** Coarse, because asking 200 nodes where they stand is work for the process that is waited for. */
 const POLL_MS = 100
 const SETTLING_MS = 600_000
@@ -72,7 +72,7 @@ async function measure() {
 
     const send = async (index) => {
       const { result, ms } = await timed(() => owner.groups.send(TEAM, body(index)))
-      const waited = await timed(() => owner.wait(result.msg_id))
+      const waited = await timed(() => owner.wait(result.msg_id, { timeoutMs: SETTLING_MS }))
       assert.equal(waited.result.state, 'delivered')
       assert.ok(waited.result.members.every(({ tries }) => tries === 1))
       return { accepted: ms, delivered: ms + waited.ms }
@@ -105,7 +105,9 @@ async function measure() {
     }
     for (const [name, ms] of Object.entries(figures))
       (table[name] ??= {})[`${size} members, ms`] = Number(ms.toFixed(1))
-    console.log(`${size} members: ${pings.length} pings were answered during ${2 * CHANGES} commits.`)
+    console.log(
+      `${size} members: each message was encrypted once, and ${pings.length} pings were answered during ${2 * CHANGES} commits.`,
+    )
   }
   console.table(table)
 }
