@@ -129,6 +129,21 @@ describe('a group in trouble', () => {
     assert.equal(frames, 0)
   })
 
+  it('is mended when the forgotten epochs are known only to a member that the restored owner turns away', async () => {
+    const circle = await circleOf(['alice', 'bob'])
+    const { alice, bob } = circle
+    const carol = await circle.add('carol', [bob])
+    const restores = [circle.backUp(alice), circle.backUp(bob)]
+    await circle.run(bob.node.groups.add(TEAM, 'carol'))
+    await circle.rest()
+    for (const machine of [alice, bob, carol]) machine.kill()
+    for (const restore of restores) await restore()
+    await rotate(circle, 1)
+    await circle.start(carol)
+    await circle.rest(10 * MINUTE)
+    await circle.assertTogether(alice, bob, carol)
+  })
+
   it('stays with the new owner when the old one is restored to before it handed over', async () => {
     const circle = await circleOf(['alice', 'bob', 'carol'])
     const { alice, bob, carol } = circle

@@ -1,6 +1,7 @@
 // One seed: four or five nodes change a group all at once and talk in it through a storm of faults. When the faults
 // have stopped, every member must be in one epoch, and every message must have reached each member once.
 import { createHash } from 'node:crypto'
+import { seatOf } from '../../dist/groups/charter.js'
 import { DAY, MINUTE, SECOND } from '../../dist/wire/limits.js'
 import { CALM } from '../support/simulated-network.js'
 import { SimulatedWorld } from '../support/simulated-world.js'
@@ -39,6 +40,7 @@ class GroupScenario {
   wire = createHash('sha256')
   /** Machines that have handed the group over. */
   #givers = new Set()
+  #isLost = false
 
   constructor(seed, sabotage, trace) {
     this.world = new SimulatedWorld(seed)
@@ -202,9 +204,42 @@ class GroupScenario {
     const { time, ledger } = this
     for (let pause = 5 * SECOND, end = time.now + SETTLING_MS; time.now < end; pause = Math.min(2 * pause, MINUTE)) {
       await time.pass(pause)
-      if (this.#unfinished().length === 0) return
+      if (this.#isLost || this.#unfinished().length === 0) return
+      if (pause === MINUTE) for (const machine of this.#orphans()) this.#rescue(machine)
     }
     throw new Error(`stuck: ${this.#unfinished().join('; ')}${ledger.hadRollback ? ' (after a rollback)' : ''}`)
+  }
+
+  /** Members that were restored to before they joined, and whose sponsor has gone. docs/groups.md names that limit. */
+  #orphans() {
+    const latest = this.#latestCharter()
+    const members = this.#members()
+    const sponsors = ({ core }, { peerId }) => core.groups.loaded?.parts.membership.sponsors(latest, peerId)
+    const hasForgotten = (machine) => {
+      const record = this.#recordOf(machine)
+      return record?.state !== 'member' && record?.since !== seatOf(latest, machine.peerId).since.id
+    }
+    return members.filter(
+      (machine) =>
+        machine.rollbacks > 0 &&
+        hasForgotten(machine) &&
+        !members.some((other) => this.#recordOf(other)?.state === 'member' && sponsors(other, machine)),
+    )
+  }
+
+  /** What the manual tells the operators to do. */
+  #rescue({ peerId }) {
+    const { ledger, world, group } = this
+    const members = this.#members().filter((machine) => this.#recordOf(machine)?.state === 'member')
+    const contact = members.find(({ core }) => core.contacts.active(peerId))
+    if (!contact && peerId === this.#latestCharter().owner) {
+      ledger.count('groups lost with a restored owner')
+      for (const machine of world.machines) ledger.everOut.add(machine)
+      this.#isLost = true
+    } else if (members.length > 0) {
+      ledger.count(`restored members that an operator ${contact ? 'added again' : 'removed'}`)
+      void this.#request(contact ?? members[0], contact ? 'group.add' : 'group.remove', { group, peer: peerId })
+    }
   }
 
   #unfinished() {
