@@ -3,6 +3,8 @@ import { MaepError } from './errors.js'
 import { MAX_FRAME_BYTES } from './limits.js'
 
 const LENGTH_BYTES = 4
+/** The decoder takes time by the square of a frame's chunks, so smaller ones than this are joined first. */
+const MIN_CHUNK_BYTES = 1024
 
 type Chunks = Extract<Parameters<typeof decode>[0], AsyncIterable<unknown>>
 
@@ -20,7 +22,26 @@ export function encodeFrames(frames: readonly Uint8Array[]): Buffer {
 
 /** Splits a byte stream into frames. An oversized length throws as soon as its four bytes have come. */
 export function decodeFrames(chunks: Chunks): AsyncIterable<{ subarray(): Uint8Array }> {
-  return decode(chunks, { lengthDecoder, maxDataLength: MAX_FRAME_BYTES })
+  let frameEnd = 0
+  const onLength = (length: number): void => void (frameEnd += LENGTH_BYTES + length)
+  return decode(
+    withoutCrumbs(chunks, () => frameEnd),
+    { lengthDecoder, onLength, maxDataLength: MAX_FRAME_BYTES },
+  )
+}
+
+/** Holds small chunks back, but never those that reach `awaitedOffset`. */
+async function* withoutCrumbs(chunks: Chunks, awaitedOffset: () => number): Chunks {
+  let offset = 0
+  let crumbs: Buffer | undefined
+  for await (const chunk of chunks) {
+    offset += chunk.byteLength
+    const whole = crumbs ? Buffer.concat([crumbs, chunk.subarray()]) : chunk
+    const isHeld = offset < awaitedOffset() && whole.byteLength < MIN_CHUNK_BYTES
+    crumbs = isHeld ? Buffer.from(whole.subarray()) : undefined
+    if (!isHeld) yield whole
+  }
+  if (crumbs) yield crumbs
 }
 
 function lengthDecoder(buffered: { byteLength: number; get(index: number): number }): number {

@@ -36,6 +36,21 @@ describe('frames', () => {
     }
   })
 
+  it('are kept in few pieces, even if they come a byte at a time', async () => {
+    const sent = [Buffer.from(Array.from({ length: 5000 }, (_, index) => index)), Buffer.from('next')]
+    const bytes = encodeFrames(sent)
+    let given = 0
+    const drip = (async function* () {
+      while (given < bytes.length) yield bytes.subarray(given, ++given)
+    })()
+    const frames = []
+    for await (const frame of decodeFrames(drip)) frames.push([Buffer.from(frame.subarray()), [...frame].length, given])
+    assert.deepEqual(frames, [
+      [sent[0], 5, 5004],
+      [sent[1], 1, 5012],
+    ])
+  })
+
   it('are never given in part', async () => {
     for (let length = 1; length < 9; length++) {
       const frames = []
