@@ -24,3 +24,8 @@ export async function countIn(epochId) {
   const groups = await Promise.all(nodes.map(async (node) => (await node.groups.list())[0]))
   return groups.filter((group) => group?.state === 'member' && group.epoch_id === epochId).length
 }
+
+export function processorMs() {
+  const { user, system } = process.cpuUsage()
+  return (user + system) / 1000
+}

@@ -1,5 +1,6 @@
 // What a send, an add and a remove cost the owner of a group, and how long it leaves a ping waiting meanwhile:
-// groups.js [--sizes 5,50,200]. The owner is a daemon. It fails if a message is encrypted more than once.
+// groups.js [--sizes 5,50,200]. The owner is a daemon, and all other members share one thread, so the times until
+// all have something are the sum of their work. It fails if a message is encrypted more than once.
 import assert from 'node:assert/strict'
 import { tmpdir } from 'node:os'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -87,8 +88,10 @@ async function measure() {
     for (let round = 0; round < CHANGES; round++) {
       const peerId = peerIds.at(-1 - (round % peerIds.length))
       for (const action of ['remove', 'add']) {
+        const before = await others('processorMs')
         const { result, ms } = await whilePinging(pinger, pings, () => timed(() => owner.groups[action](TEAM, peerId)))
-        changes[action].push({ committed: ms, followed: ms + (await timed(() => settled(result))).ms })
+        const followed = ms + (await timed(() => settled(result))).ms
+        changes[action].push({ committed: ms, followed, each: ((await others('processorMs')) - before) / (size - 1) })
       }
     }
     const middle = (samples, key) => median(samples.map((sample) => sample[key]))
@@ -98,8 +101,10 @@ async function measure() {
       "send: owner's processor time": cpuMs,
       'add: on disk': middle(changes.add, 'committed'),
       'add: all in the new epoch': middle(changes.add, 'followed'),
+      "add: a member's processor time": middle(changes.add, 'each'),
       'remove: on disk': middle(changes.remove, 'committed'),
       'remove: all in the new epoch': middle(changes.remove, 'followed'),
+      "remove: a member's processor time": middle(changes.remove, 'each'),
       'ping during a commit: median': median(pings),
       'ping during a commit: longest': Math.max(...pings),
     }
