@@ -73,6 +73,7 @@ export class Engine {
     const ids = new Set(this.register.all().map(({ id }) => id))
     for await (const id of this.parts.intake.groups()) ids.add(id)
     for (const id of ids) this.wake(id)
+    this.steward.reportToOwners()
   }
 
   wake(id: string): void {

@@ -78,6 +78,14 @@ export class Steward {
     this.catchUp.forget(group.id)
   }
 
+  /** A starting node dials its contacts only once, and one that was restored must find out even if that fails. */
+  reportToOwners(): void {
+    const { register, post, store } = this.parts
+    if (store.failure) return
+    for (const { state, charter } of register.all())
+      if (state === 'member') post.sendUnlessQueued(charter.owner, packetIn(charter, { type: 'status' }))
+  }
+
   /** Two members that meet say where they stand, which is how a restored one finds out. */
   private compareNotes(peerId: string): void {
     const { register, contacts, post, store } = this.parts

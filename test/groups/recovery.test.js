@@ -144,6 +144,20 @@ describe('a group in trouble', () => {
     await circle.assertTogether(alice, bob, carol)
   })
 
+  it('tells a restored member of its removal, though its first dial failed and nobody writes to it', async () => {
+    const circle = await circleOf(['alice', 'bob'])
+    const { alice, bob, world } = circle
+    const restore = circle.backUp(bob)
+    await circle.run(alice.node.groups.remove(TEAM, 'bob'))
+    await circle.rest()
+    world.network.partition(alice.peerId, bob.peerId)
+    await restore()
+    await circle.rest(MINUTE)
+    world.network.mend(alice.peerId, bob.peerId)
+    await circle.rest(10 * MINUTE)
+    assert.equal((await circle.show(bob)).state, 'removed')
+  })
+
   it('stays with the new owner when the old one is restored to before it handed over', async () => {
     const circle = await circleOf(['alice', 'bob', 'carol'])
     const { alice, bob, carol } = circle

@@ -179,8 +179,13 @@ class GroupScenario {
     return core.store.failure ? undefined : core.groups.loaded?.register.get(this.group)
   }
 
+  /** One that only a former member holds is gone: all its members were restored to before it. */
   #latestCharter() {
-    const charters = this.world.machines.flatMap((machine) => this.#recordOf(machine)?.charter ?? [])
+    const held = this.world.machines.flatMap((machine) => this.#recordOf(machine)?.charter ?? [])
+    const alive = held.filter(({ id, members }) =>
+      members.some(({ peer }) => this.#recordOf(this.ledger.machineOf(peer))?.charter.id === id),
+    )
+    const charters = alive.length > 0 ? alive : held
     return charters.sort((a, b) => b.term - a.term || b.epoch - a.epoch)[0]
   }
 
