@@ -23,7 +23,7 @@ export class GroupLedger {
   constructor(world) {
     this.world = world
     for (const machine of world.machines) {
-      this.#histories.set(machine, { accepted: new Set(), stored: new Set(), peers: [] })
+      this.#histories.set(machine, { accepted: new Set(), stored: new Set(), seats: [] })
       machine.drive.onLanded = (changes) =>
         changes.forEach(([key, value]) => value && this.#landed(machine, key, value))
     }
@@ -109,9 +109,11 @@ export class GroupLedger {
   #recorded(machine, { state, charter: { epoch, id, term, members } }) {
     if (state === 'left') this.everOut.add(machine)
     const history = this.historyOf(machine)
-    const peers = members.map(({ peer }) => peer)
-    for (const peer of history.peers) if (!peers.includes(peer)) this.everOut.add(this.machineOf(peer))
-    history.peers = peers
+    // A restored owner can add one peer on two lines of epochs. One of those memberships ends when they are merged.
+    for (const { peer, since } of history.seats)
+      if (!members.some((seat) => seat.peer === peer && seat.since.id === since.id))
+        this.everOut.add(this.machineOf(peer))
+    history.seats = members
     if (!this.#epochIds.has(epoch)) this.count(term > 0 ? 'epochs under a later owner' : 'epochs')
     const isSame = (this.#epochIds.get(epoch) ?? id) === id
     this.expect(isSame || this.hadRollback, `the group forked in epoch ${epoch}`)

@@ -210,7 +210,12 @@ class GroupScenario {
     for (let pause = 5 * SECOND, end = time.now + SETTLING_MS; time.now < end; pause = Math.min(2 * pause, MINUTE)) {
       await time.pass(pause)
       if (this.#isLost || this.#unfinished().length === 0) return
-      if (pause === MINUTE) for (const machine of this.#orphans()) this.#rescue(machine)
+      if (pause < MINUTE) continue
+      for (const machine of this.#orphans()) this.#rescue(machine)
+      for (const machine of this.#stranded()) {
+        ledger.count('restored former members that an operator took out')
+        void this.#request(machine, 'group.leave', { group: this.group })
+      }
     }
     throw new Error(`stuck: ${this.#unfinished().join('; ')}${ledger.hadRollback ? ' (after a rollback)' : ''}`)
   }
@@ -230,6 +235,16 @@ class GroupScenario {
         hasForgotten(machine) &&
         !members.some((other) => this.#recordOf(other)?.state === 'member' && sponsors(other, machine)),
     )
+  }
+
+  /** Restored former members that know the way to nobody who could tell them of their removal. It names that one too. */
+  #stranded() {
+    const members = this.#members()
+    return this.world.machines.filter((machine) => {
+      const { state, charter } = this.#recordOf(machine) ?? {}
+      if (machine.rollbacks === 0 || state !== 'member' || members.includes(machine)) return false
+      return charter.members.every(({ peer }) => !machine.core.contacts.reachable(peer))
+    })
   }
 
   /** What the manual tells the operators to do. */
