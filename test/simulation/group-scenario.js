@@ -210,12 +210,7 @@ class GroupScenario {
     for (let pause = 5 * SECOND, end = time.now + SETTLING_MS; time.now < end; pause = Math.min(2 * pause, MINUTE)) {
       await time.pass(pause)
       if (this.#isLost || this.#unfinished().length === 0) return
-      if (pause < MINUTE) continue
-      for (const machine of this.#orphans()) this.#rescue(machine)
-      for (const machine of this.#stranded()) {
-        ledger.count('restored former members that an operator took out')
-        void this.#request(machine, 'group.leave', { group: this.group })
-      }
+      if (pause === MINUTE) for (const machine of [...this.#orphans(), ...this.#stranded()]) this.#rescue(machine)
     }
     throw new Error(`stuck: ${this.#unfinished().join('; ')}${ledger.hadRollback ? ' (after a rollback)' : ''}`)
   }
@@ -237,20 +232,23 @@ class GroupScenario {
     )
   }
 
-  /** Restored former members that know the way to nobody who could tell them of their removal. It names that one too. */
+  /** Restored nodes that know the way to nobody who is still in the group. It names that one too. */
   #stranded() {
-    const members = this.#members()
     return this.world.machines.filter((machine) => {
       const { state, charter } = this.#recordOf(machine) ?? {}
-      if (machine.rollbacks === 0 || state !== 'member' || members.includes(machine)) return false
+      if (machine.rollbacks === 0 || state !== 'member' || charter.owner === machine.peerId) return false
       return charter.members.every(({ peer }) => !machine.core.contacts.reachable(peer))
     })
   }
 
   /** What the manual tells the operators to do. */
-  #rescue({ peerId }) {
+  #rescue(restored) {
     const { ledger, world, group } = this
-    const members = this.#members().filter((machine) => this.#recordOf(machine)?.state === 'member')
+    const { peerId } = restored
+    if (!this.#members().includes(restored)) return void this.#request(restored, 'group.leave', { group })
+    const members = this.#members().filter(
+      (machine) => machine !== restored && this.#recordOf(machine)?.state === 'member',
+    )
     const contact = members.find(({ core }) => core.contacts.active(peerId))
     if (!contact && peerId === this.#latestCharter().owner) {
       ledger.count('groups lost with a restored owner')
