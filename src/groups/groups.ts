@@ -39,6 +39,10 @@ export class Groups {
     await this.loaded?.resume()
   }
 
+  revokeKeyPackages(): Promise<void> {
+    return this.parts.keyPackages.revokeAll()
+  }
+
   /** For what may begin this node's first group. */
   engine(): Promise<Engine> {
     if (!this.used.get('')) this.used.put('', true)

@@ -121,6 +121,12 @@ export class KeyPackages implements KeyPackageExchange {
     if (offered) this.offered.put(holder, offered)
   }
 
+  /** A welcome that names one of them is then of no use, and the node asks for new keys. */
+  async revokeAll(): Promise<void> {
+    await this.parts.store.committed()
+    for await (const [, issued] of this.issued.entries()) this.spend(issued)
+  }
+
   private issue(own: OwnKeyPackage, holder: string): void {
     this.issued.put(own.ref, { ...own, holder })
     this.forgetIssued(own.ref, this.parts.runtime.now() + KEY_PACKAGE_LIFE_MS + LINGER_MS)

@@ -44,7 +44,7 @@ export const keyMethods = {
     params: z.strictObject({ id: z.string().trim().max(64).optional() }),
     result: keyStatus,
     async run(core, { id }) {
-      if (id === undefined) await core.prekeys.revokeAll()
+      if (id === undefined) await Promise.all([core.prekeys.revokeAll(), core.groups.revokeKeyPackages()])
       else core.prekeys.revoke(id)
       await core.sessions.dropAll()
       await core.purger.purge()
