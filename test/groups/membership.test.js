@@ -66,6 +66,25 @@ describe('a group', () => {
     )
   })
 
+  it('uses no key package that was made before the keys were revoked', async () => {
+    const circle = await circleOf(['alice'])
+    const { alice } = circle
+    const bob = await circle.add('bob', [alice])
+    await circle.run(bob.node.request('keys.revoke'))
+    bob.kill()
+    await circle.run(alice.node.groups.add(TEAM, 'bob'))
+    await circle.start(bob)
+    await circle.rest()
+    assert.equal((await circle.assertTogether(alice, bob)).epoch, 2)
+  })
+
+  it('counts no member that is not a contact among the connected contacts', async () => {
+    const circle = await circleOf(['alice', 'bob', 'carol'])
+    await circle.say(circle.bob, 'hello')
+    const { contacts, connected } = await circle.run(circle.bob.node.status())
+    assert.deepEqual([contacts, connected], [1, 1])
+  })
+
   it('adds a contact that is away, once for each of its key packages, and else when it is back', async () => {
     const circle = await circleOf(['alice'])
     const { alice } = circle

@@ -75,7 +75,7 @@ export const nodeMethods = {
         home: core.residence?.home,
         started_at: formatTime(core.startedAt),
         contacts: core.contacts.count,
-        connected: core.delivery.connectedPeers().length,
+        connected: core.delivery.connectedPeers().filter((peerId) => core.contacts.get(peerId)).length,
         inbox: await core.inbox.count(),
         outbox: await countOutbox(core),
         storage_error: core.store.failure?.details,
