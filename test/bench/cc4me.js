@@ -1,6 +1,6 @@
 // One `maepd cc4me relay run` with 1,000 agents at its limit of 10,000 requests a minute, and the cryptography of a
 // message. It fails if a figure misses its target. With --tls every request makes a full TLS 1.3 handshake, which
-// takes most of a core on each side: a machine with two does not keep up, and the run fails.
+// takes most of a core on each side: a machine with only two then misses the target for p99.
 import assert from 'node:assert/strict'
 import { randomUUID } from 'node:crypto'
 import { once } from 'node:events'
