@@ -1,5 +1,6 @@
 import type { Connection, Stream, StreamMessageEvent } from '@libp2p/interface'
 import { MaepError } from '../../wire/errors.js'
+import { GatheredBytes } from '../../wire/gathered-bytes.js'
 import { MIB, SECOND } from '../../wire/limits.js'
 
 /** How much is read ahead of the consumer before the stream's flow control holds the sender back. */
@@ -15,15 +16,15 @@ export async function readToEnd(stream: Stream, maxBytes: number, signal: AbortS
   const abort = (): void => stream.abort(signal.reason as Error)
   signal.addEventListener('abort', abort)
   try {
-    const chunks: Uint8Array[] = []
+    const gathered = new GatheredBytes()
     let bytes = 0
     for await (const chunk of stream) {
       bytes += chunk.byteLength
       if (bytes > maxBytes)
         throw new MaepError('ERR_PAYLOAD_TOO_LARGE', `The message is over the limit of ${maxBytes} bytes.`)
-      chunks.push(chunk.subarray())
+      gathered.add(chunk.subarray())
     }
-    return Buffer.concat(chunks)
+    return gathered.bytes
   } finally {
     signal.removeEventListener('abort', abort)
   }

@@ -6,6 +6,7 @@ import { within } from '../../../runtime/deadline.js'
 import type { Runtime } from '../../../runtime/runtime.js'
 import { errnoOf } from '../../../store/files.js'
 import { isRecord, MaepError } from '../../../wire/errors.js'
+import { GatheredBytes } from '../../../wire/gathered-bytes.js'
 import { KIB, SECOND } from '../../../wire/limits.js'
 import { explainNetworkError } from '../../carrier/endpoints.js'
 import type { AddressPolicy } from './address-policy.js'
@@ -103,18 +104,18 @@ export class HttpClient {
       })
       outgoing.once('response', (incoming) => {
         answered = true
-        const chunks: Buffer[] = []
+        const gathered = new GatheredBytes()
         let bytes = 0
         // The status stands even if the body breaks off: a 2xx has been given, and a retry would be a double.
         incoming.on('error', () => {})
         incoming.on('data', (chunk: Buffer) =>
-          (bytes += chunk.length) > maxAnswerBytes ? incoming.destroy() : chunks.push(chunk),
+          (bytes += chunk.length) > maxAnswerBytes ? incoming.destroy() : gathered.add(chunk),
         )
         incoming.once('close', () =>
           resolve({
             status: incoming.statusCode ?? 0,
             headers: incoming.headers,
-            json: jsonOf(chunks),
+            json: jsonOf(gathered.bytes),
             tlsHandshakeMs,
           }),
         )
@@ -147,9 +148,9 @@ function guardedLookup(policy: AddressPolicy, secure: boolean): LookupFunction {
     })
 }
 
-function jsonOf(chunks: Buffer[]): unknown {
+function jsonOf(body: Buffer): unknown {
   try {
-    return JSON.parse(Buffer.concat(chunks).toString())
+    return JSON.parse(body.toString())
   } catch {
     return undefined
   }

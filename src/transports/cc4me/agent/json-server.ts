@@ -8,6 +8,7 @@ import type { Duplex } from 'node:stream'
 import type { Logger } from '../../../runtime/logger.js'
 import { MaepError, messageOf } from '../../../wire/errors.js'
 import { parseJson } from '../../../wire/exact-json.js'
+import { GatheredBytes } from '../../../wire/gathered-bytes.js'
 import { MIB, SECOND } from '../../../wire/limits.js'
 import { explainNetworkError, formatEndpoint } from '../../carrier/endpoints.js'
 import { Cc4meProtocolError } from '../protocol/errors.js'
@@ -111,7 +112,7 @@ function urlOf({ host = DEFAULT_HOST, port, tls }: ListenOptions): string {
 function readBody(request: IncomingMessage): Promise<Buffer> {
   if (request.readableEnded) throw new Error('The body has been read already. Give it to receiveMessage instead.')
   return new Promise((resolve, reject) => {
-    const chunks: Buffer[] = []
+    const gathered = new GatheredBytes()
     let bytes = 0
     const refuse = (): void =>
       reject(new MaepError('ERR_PAYLOAD_TOO_LARGE', `The body has more than ${MAX_BODY_BYTES} bytes.`))
@@ -119,11 +120,11 @@ function readBody(request: IncomingMessage): Promise<Buffer> {
     const canAnswerEarly = request.httpVersion === '1.1' && !/close/i.test(request.headers.connection ?? '')
     if (canAnswerEarly && Number(request.headers['content-length']) > MAX_BODY_BYTES) refuse()
     request.on('data', (chunk: Buffer) => {
-      if ((bytes += chunk.length) <= MAX_BODY_BYTES) return void chunks.push(chunk)
+      if ((bytes += chunk.length) <= MAX_BODY_BYTES) return void gathered.add(chunk)
       if (canAnswerEarly) refuse()
       if (bytes > MAX_DRAINED_BYTES) request.socket.destroy()
     })
-    request.once('end', () => (bytes > MAX_BODY_BYTES ? refuse() : resolve(Buffer.concat(chunks))))
+    request.once('end', () => (bytes > MAX_BODY_BYTES ? refuse() : resolve(gathered.bytes)))
     request.on('error', () => reject(new MaepError('ERR_PARSE', 'The body broke off.')))
   })
 }

@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer'
 import type { IncomingMessage } from 'node:http'
 import type { z } from 'zod'
 import { isRecord } from '../../../../wire/errors.js'
+import { GatheredBytes } from '../../../../wire/gathered-bytes.js'
 import { MIB, SECOND } from '../../../../wire/limits.js'
 import { isKnownVersion } from '../../protocol/envelope.js'
 import { parseFields } from '../fields.js'
@@ -12,8 +13,6 @@ import { networkOf } from './sources.js'
 
 /** A body that is too large is read on up to here, since a client that is cut off while it writes sees no answer. */
 const MAX_DISCARDED_BYTES = 4 * MIB
-/** More are joined, since each costs some 200 bytes and a body may come a byte at a time. */
-const MAX_CHUNKS = 128
 
 export type Charge = [limit: WindowLimit, key: string]
 
@@ -97,19 +96,18 @@ export class Call {
   }
 
   async readBody(maxBytes: number): Promise<void> {
-    let chunks: Buffer[] = []
+    const gathered = new GatheredBytes()
     let bytes = 0
     try {
       for await (const chunk of this.incoming.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
-        if ((bytes += chunk.length) <= maxBytes) chunks.push(chunk)
+        if ((bytes += chunk.length) <= maxBytes) gathered.add(chunk)
         else if (bytes > MAX_DISCARDED_BYTES) break
-        if (chunks.length > MAX_CHUNKS) chunks = [Buffer.concat(chunks)]
       }
     } catch {
       throw new Refusal(400, 'incomplete', 'The body broke off.')
     }
     if (bytes > maxBytes) throw new Refusal(413, 'too_large', `The body has more than ${maxBytes} bytes.`)
-    this.body = Buffer.concat(chunks)
+    this.body = gathered.bytes
   }
 
   /** Counts against all of the limits, or against none if one of them is used up. */
