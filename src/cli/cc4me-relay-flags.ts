@@ -31,12 +31,9 @@ interface Flags {
   passphraseFile?: string
 }
 
-export function withPassphraseFlag(command: Command): Command {
-  return command.option(...STORE_PASSPHRASE_OPTION)
-}
-
 export function withRelayFlags(run: Command): Command {
-  return withPassphraseFlag(run)
+  return run
+    .option(...STORE_PASSPHRASE_OPTION)
     .requiredOption('--listen <host:port>', 'the TCP address; port 0 picks a free one', hostAndPort)
     .option('--tls-cert <file>', 'serve TLS 1.3 with this certificate chain, in PEM')
     .option('--tls-key <file>', "the certificate's private key, in PEM")

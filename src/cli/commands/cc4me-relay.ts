@@ -6,9 +6,9 @@ import type { ImportResult } from '../../transports/cc4me/relay/operator.js'
 import type { Cc4meRelayStatus } from '../../transports/cc4me/relay/relay.js'
 import { hasSymbol, MaepError } from '../../wire/errors.js'
 import { readText } from '../arguments.js'
-import { relaySettingsOf, withPassphraseFlag, withRelayFlags } from '../cc4me-relay-flags.js'
+import { relaySettingsOf, withRelayFlags } from '../cc4me-relay-flags.js'
 import type { Context } from '../context.js'
-import { givenPassphrase, storePassphrase } from '../passphrase.js'
+import { givenPassphrase, storePassphrase, STORE_PASSPHRASE_OPTION } from '../passphrase.js'
 import { askRelay } from '../relay-operator.js'
 import { columns, counted, labelled, shortTime } from '../terminal.js'
 
@@ -48,7 +48,9 @@ export function addCc4meRelayCommands(cc4me: Command, context: Context): void {
       await context.print(status as Cc4meRelayStatus, describeRelay)
     })
 
-  withPassphraseFlag(relay.command('import <file>'))
+  relay
+    .command('import <file>')
+    .option(...STORE_PASSPHRASE_OPTION)
     .description('take over the agents of another relay, from the JSON of its /registry/agents ("-" reads stdin)')
     .action(async (file: string, flags: StoreFlags) => {
       const request = { action: 'import', agents: parseDirectory(await readText(file), file) } as const
@@ -65,15 +67,21 @@ function addAdminCommands(admin: Command, context: Context): void {
   const showAdmins = async (request: OperatorRequest, flags: StoreFlags): Promise<void> =>
     context.print((await operate(context, request, flags)) as { admins: AdminKey[] }, describeAdmins)
 
-  withPassphraseFlag(admin.command('add <name> <admin_public_key>'))
+  admin
+    .command('add <name> <admin_public_key>')
+    .option(...STORE_PASSPHRASE_OPTION)
     .description('approve a registered agent and make it an admin; "maepd cc4me admin key" prints the key')
     .action((name: string, key: string, flags: StoreFlags) =>
       showAdmins({ action: 'add_admin', name: name.trim(), key: key.trim() }, flags),
     )
-  withPassphraseFlag(admin.command('remove <name>'))
+  admin
+    .command('remove <name>')
+    .option(...STORE_PASSPHRASE_OPTION)
     .description('make an admin an ordinary agent again')
     .action((name: string, flags: StoreFlags) => showAdmins({ action: 'remove_admin', name: name.trim() }, flags))
-  withPassphraseFlag(admin.command('list'))
+  admin
+    .command('list')
+    .option(...STORE_PASSPHRASE_OPTION)
     .description('list the admins and their keys')
     .action((flags: StoreFlags) => showAdmins({ action: 'list_admins' }, flags))
 }
