@@ -25,6 +25,12 @@ import type { Transport } from './transport.js'
 /** The `via` of whatever goes to or comes from a contact that speaks only MAEP v1. */
 export const V1 = 'maep-v1'
 
+/** What a contact speaks, if that is not MAEP v2. */
+export function otherProtocolOf(contact: AnyContact): string | undefined {
+  if ('url' in contact) return schemeOf(contact.url)
+  return speaksOnlyV1(contact) ? V1 : undefined
+}
+
 /** A v1 peer that comes back says no hello, so only trying finds it. */
 const MAX_V1_BACKOFF_MS = 30 * SECOND
 const DEDUPE_MS = MAX_TTL_SEC * SECOND + DAY

@@ -1,7 +1,5 @@
 // The figures behind `maepd status` and the metrics.
-import { schemeOf } from '../contacts/contact.js'
-import { speaksOnlyV1 } from '../contacts/versions.js'
-import { V1 } from '../delivery/native-mail.js'
+import { otherProtocolOf } from '../delivery/native-mail.js'
 import { LANES, queueName } from '../delivery/outgoing.js'
 import type { Core } from './core.js'
 
@@ -52,7 +50,7 @@ function stateOf(
   const attempt = oldest && outbox.historyOf(oldest).at(-1)
   const contact = contacts.any(peerId)
   const trust = contact?.trust
-  const protocol = contact && ('url' in contact ? schemeOf(contact.url) : speaksOnlyV1(contact) ? V1 : undefined)
+  const protocol = contact && otherProtocolOf(contact)
   const setback = attempt && attempt.outcome !== 'sent' ? `${attempt.outcome} (${attempt.via})` : undefined
   return {
     via: delivery.channelTo(peerId)?.via ?? protocol,

@@ -4,8 +4,7 @@ import { identityKeyOf, schemeOf, type AnyContact } from '../../contacts/contact
 import { decodeInviteToken } from '../../contacts/invite-token.js'
 import { readPastedCard } from '../../contacts/pasted-card.js'
 import { fingerprintOf, nodeIdOf } from '../../contacts/peer-id.js'
-import { speaksOnlyV1 } from '../../contacts/versions.js'
-import { V1 } from '../../delivery/native-mail.js'
+import { otherProtocolOf } from '../../delivery/native-mail.js'
 import { queueName } from '../../delivery/outgoing.js'
 import type { Core } from '../../node/core.js'
 import { hasSymbol, MaepError } from '../../wire/errors.js'
@@ -47,12 +46,12 @@ function present(core: Core, known: AnyContact): z.output<typeof contact> {
     added_at: formatTime(known.addedAt),
     connected: channel !== undefined,
     queued: core.outbox.queues.span(queueName(peerId, 'mail')).count,
+    protocol: otherProtocolOf(known) ?? 'maep',
   }
-  if ('url' in known) return { ...common, protocol: schemeOf(known.url), addresses: [known.url] }
+  if ('url' in known) return { ...common, addresses: [known.url] }
   const { card } = known
   return {
     ...common,
-    protocol: speaksOnlyV1(known) ? V1 : 'maep',
     node_id: nodeIdOf(peerId),
     node_uuid: card.nodeUuid,
     fingerprint: fingerprintOf(identityKeyOf(known)),
