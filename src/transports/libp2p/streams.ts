@@ -17,10 +17,8 @@ export async function readToEnd(stream: Stream, maxBytes: number, signal: AbortS
   signal.addEventListener('abort', abort)
   try {
     const gathered = new GatheredBytes()
-    let bytes = 0
     for await (const chunk of stream) {
-      bytes += chunk.byteLength
-      if (bytes > maxBytes)
+      if (gathered.bytes.length + chunk.byteLength > maxBytes)
         throw new MaepError('ERR_PAYLOAD_TOO_LARGE', `The message is over the limit of ${maxBytes} bytes.`)
       gathered.add(chunk.subarray())
     }
