@@ -5,11 +5,12 @@ import { nextCharter } from '../../dist/groups/charter.js'
 import { Keyring } from '../../dist/groups/mls/keyring.js'
 import { Mls } from '../../dist/groups/mls/mls.js'
 import { nativeSuite } from '../../dist/groups/mls/suite.js'
-import { encodePacket, packetIn } from '../../dist/groups/post.js'
+import { packetIn } from '../../dist/groups/post.js'
 import { Runtime } from '../../dist/runtime/runtime.js'
 import { Store } from '../../dist/store/store.js'
 import { MINUTE } from '../../dist/wire/limits.js'
 import { circleOf, TEAM } from './circle.js'
+import { charterOf, inject } from './hostile.js'
 
 const NO_SCHEDULE = { task: () => () => {} }
 
@@ -50,7 +51,7 @@ async function assertChangesNothing(circle, from, to, packet) {
   const stateOf = () => [...to.drive.copy()].filter(([key]) => /^s\/(group|mls-\w+|inbox|key-package)\//.test(key))
   const before = stateOf()
   const alerts = (await circle.alertsOf(to)).length
-  from.core.delivery.send({ to: to.peerId, kind: 'group', lane: 'group', ttlSec: 60, plaintext: encodePacket(packet) })
+  inject(from, to, packet, 60)
   await circle.rest()
   assert.deepEqual(stateOf(), before)
   return (await circle.alertsOf(to))
@@ -137,7 +138,7 @@ describe('a group refuses, and is not changed by,', () => {
     const circle = await circleOf(['alice', 'bob', 'carol'])
     const { alice, bob, carol, id } = circle
     const commitBy = async (maker, { signer = maker, heir } = {}) => {
-      const { charter: held } = maker.core.groups.loaded.register.get(id)
+      const held = charterOf(maker, id)
       const epoch = await new Mls(copyOf(maker)).commit(id, { add: [], remove: [] })
       const charter = nextCharter(held, epoch.id, { heir }, signer.core.identity)
       return packetIn(charter, { type: 'commit', charter, mls: epoch.commit, peers: [] })
@@ -165,7 +166,7 @@ describe('a group refuses, and is not changed by,', () => {
 
     // Bob reaches Carol, as a member of the first group.
     const other = (await circle.run(bob.node.groups.create('other'))).group_id
-    const { charter: alone } = bob.core.groups.loaded.register.get(other)
+    const alone = charterOf(bob, other)
     const added = [{ peer: carol.peerId, voucher: alone.id }]
     const charter = nextCharter(alone, alone.id.replace(/^.{4}/, 'next'), { added }, bob.core.identity)
     const uncalledFor = packetIn(charter, { type: 'welcome', charter, peers: [] })
@@ -180,20 +181,14 @@ describe('a group refuses, and is not changed by,', () => {
     const circle = await circleOf(['alice', 'bob', 'carol'])
     const { alice, bob, carol, id } = circle
     const dave = await circle.add('dave', [alice])
-    const { charter } = alice.core.groups.loaded.register.get(id)
+    const charter = charterOf(alice, id)
     const answers = packetsOf(alice)
     const { encoded } = await new Mls({ ...copyOf(carol), identity: carol.core.identity }).keyPackage()
     const renewal = packetIn(charter, {
       type: 'proposal',
       proposal: { action: 'renew', id: 'p', key_package: encoded },
     })
-    bob.core.delivery.send({
-      to: alice.peerId,
-      kind: 'group',
-      lane: 'group',
-      ttlSec: 60,
-      plaintext: encodePacket(renewal),
-    })
+    inject(bob, alice, renewal, 60)
     await circle.rest()
     assert.equal((await circle.assertTogether(alice, bob, carol)).epoch, charter.epoch)
 

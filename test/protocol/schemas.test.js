@@ -1,22 +1,15 @@
 import assert from 'node:assert/strict'
-import { readdirSync, readFileSync } from 'node:fs'
-import Ajv from 'ajv/dist/2020.js'
 import { Channel } from '../../dist/delivery/channel.js'
 import { Greeter } from '../../dist/delivery/greeter.js'
 import { Sessions } from '../../dist/sessions/sessions.js'
 import { defer } from '../support/cleanup.js'
 import { deliver, pairedNodes, startNode } from '../support/nodes.js'
 import { without } from '../support/reference-maep.js'
+import { ajv, fits } from '../support/schemas.js'
 import { VECTORS } from '../support/vectors.js'
 import { eventually, refusal } from '../support/waiting.js'
 
-const PROTO = new URL('../../proto/', import.meta.url)
 const NAMES = ['hello', 'card', 'envelope', 'event', 'rpc_request', 'rpc_response', 'ack', 'key_update']
-const schemas = readdirSync(PROTO)
-  .filter((name) => name.endsWith('.schema.json'))
-  .map((name) => JSON.parse(readFileSync(new URL(name, PROTO), 'utf8')))
-const ajv = new Ajv({ schemas })
-const fits = (name, value) => ajv.validate(`${name}.schema.json`, value)
 
 /** Shows `observe` the arguments and the result of each call, and changes neither. */
 function watch({ prototype }, method, observe) {

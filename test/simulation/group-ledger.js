@@ -1,9 +1,6 @@
-import { readFileSync } from 'node:fs'
-import Ajv from 'ajv/dist/2020.js'
+import { fits } from '../support/schemas.js'
 
 const LETTER = /letter-\d+/
-const schemaOf = (name) => JSON.parse(readFileSync(new URL(`../../proto/${name}.schema.json`, import.meta.url), 'utf8'))
-const fitsSchema = new Ajv({ schemas: [schemaOf('common')] }).compile(schemaOf('group'))
 
 /**
  * What has really happened in a group, as seen on the drives, and the promises held against it. As in `Ledger`, a
@@ -56,7 +53,7 @@ export class GroupLedger {
   /** Hears of each group packet that a node queues. */
   queued(machine, packet) {
     const { type, outcome } = packet
-    if (!fitsSchema(packet)) this.violations.push(`proto/group.schema.json does not fit ${JSON.stringify(packet)}`)
+    if (!fits('group', packet)) this.violations.push(`proto/group.schema.json does not fit ${JSON.stringify(packet)}`)
     this.count(outcome ? `receipts: ${outcome}` : `${type} packets`)
     this.expect(outcome !== 'spent' || this.hadRollback, `${machine.name} got two messages under one key`)
   }
