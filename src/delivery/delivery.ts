@@ -22,6 +22,7 @@ import type { NativeMail } from './native-mail.js'
 import type { NativeHost } from './native.js'
 import type { Draft } from './outbox.js'
 import { LANES, queueName, type LaneName, type Outgoing } from './outgoing.js'
+import { knockAt } from './porch.js'
 import type { Incoming } from './receiver.js'
 import { Route, type RouteParts } from './route.js'
 import { Switchboard } from './switchboard.js'
@@ -55,6 +56,8 @@ export class Delivery {
   readonly connectivity = new Signal<[peerId: string, via: string | undefined]>()
   /** There is a new link to the peer itself. */
   readonly linked = new Signal<[peerId: string]>()
+  /** The peer has answered a hello by saying that it does not know this node. */
+  readonly turnedAway = new Signal<[peerId: string]>()
   private readonly routes = new Map<string, Route>()
   private readonly consumers = new Map<Kind, (incoming: Incoming<never>) => void>()
   private readonly routeParts: RouteParts
@@ -164,6 +167,18 @@ export class Delivery {
     if (!this.routes.get(peerId)?.channel) this.route(peerId).want()
   }
 
+  /** Dials the peer itself now, even if its mail has a mailbox to go to. */
+  lookFor(peerId: string): void {
+    this.route(peerId).dialer.tryNow()
+  }
+
+  /** Gives one frame to a peer that has turned this node away, if the knock gets it a hearing. Gives the answer. */
+  async knock(peerId: string, knock: unknown, frame: Uint8Array): Promise<Uint8Array | undefined> {
+    const { contacts, greeter } = this.parts
+    const contact = contacts.reachable(peerId)
+    return contact && knockAt(this.parts, this.routeParts.destinationOf(contact), greeter.knock(knock), frame)
+  }
+
   /** The channel to the peer itself, if there is one. */
   channelTo(peerId: string): Channel | undefined {
     return this.routes.get(peerId)?.liveChannel
@@ -175,7 +190,9 @@ export class Delivery {
 
   /** A member that does not know us may not have had the commit that adds us, so group traffic keeps trying. */
   private rejected(peerId: string, error: MaepError): Promise<void> {
-    return this.failAll(peerId, error, error.symbol === 'ERR_UNAUTHORIZED' ? this.lanesLostWithContact(peerId) : LANES)
+    if (error.symbol !== 'ERR_UNAUTHORIZED') return this.failAll(peerId, error, LANES)
+    this.turnedAway.emit(peerId)
+    return this.failAll(peerId, error, this.lanesLostWithContact(peerId))
   }
 
   private lanesLostWithContact(peerId: string): readonly LaneName[] {

@@ -21,6 +21,7 @@ import {
 } from '../wire/hello.js'
 import { HOUR, SECOND } from '../wire/limits.js'
 import type { Terms } from './channel.js'
+import type { Hearing } from './porch.js'
 import type { Transport } from './transport.js'
 
 const HELLOS_PER_PEER = { burst: 128, refillMs: SECOND / 10 }
@@ -60,6 +61,8 @@ export class Greeter {
   readonly cardHeld = new Signal<[Contact, issuedAt: number]>()
   /** Groups are announced once this is set. */
   keyPackages?: KeyPackageExchange
+  /** Gives what hears a peer that knocks, unless it is to be turned away. */
+  onKnock?: (peerId: string, knock: unknown) => Hearing | undefined
   private readonly helloRate: RateLimit
   private readonly redemptionRate: RateLimit
   private readonly downgradeRate: RateLimit
@@ -85,7 +88,11 @@ export class Greeter {
   }
 
   /** The listener's half. It gives terms only to a contact, or to a member of a shared group. */
-  async answer(peerId: string, bytes: Uint8Array, transport: Transport): Promise<{ reply: Buffer; terms?: Terms }> {
+  async answer(
+    peerId: string,
+    bytes: Uint8Array,
+    transport: Transport,
+  ): Promise<{ reply: Buffer; terms?: Terms; hearing?: Hearing }> {
     const { store, contacts, ownCard, runtime } = this.parts
     const receivedAt = runtime.now()
     try {
@@ -93,10 +100,15 @@ export class Greeter {
       const theirs = decodeHello(bytes)
       if (!theirs.inviteSecret) await this.joins.get(peerId)
       const version = this.agree(peerId, theirs)
+      if (theirs.knock !== undefined) {
+        const hearing = transport.endToEnd ? this.onKnock?.(peerId, theirs.knock) : undefined
+        if (!hearing) throw notAContact()
+        return { reply: encodeHello({ ...this.ours(), negotiatedProtocol: version }), hearing }
+      }
       const contact = theirs.inviteSecret
         ? this.redeem(peerId, theirs.inviteSecret, theirs)
         : contacts.reachable(peerId)
-      if (!contact) throw new MaepError('ERR_UNAUTHORIZED', 'You are not a contact of this node.')
+      if (!contact) throw notAContact()
       const card = theirs.inviteSecret && ownCard.for(peerId)
       if (card) await store.committed()
       const terms = this.conclude(contact, theirs, transport, receivedAt)
@@ -146,6 +158,17 @@ export class Greeter {
           await store.committed()
         }
         return this.conclude(this.peer(peerId), theirs, transport, midway)
+      },
+    }
+  }
+
+  /** The dialer's half of a knock. */
+  knock(knock: unknown): { hello(): Buffer; accept(reply: Uint8Array): void } {
+    return {
+      hello: () => encodeHello({ ...this.ours(), knock }),
+      accept(reply) {
+        const { error } = decodeHello(reply)
+        if (error) throw error
       },
     }
   }
@@ -228,6 +251,10 @@ export class Greeter {
     if (!contact.memberOnly) this.parts.runtime.run(() => this.keyPackages?.greeted(contact.peerId, keyPackages))
     return { signed: !mayOmitSignature, clockOffsetMs, withoutGroups }
   }
+}
+
+export function notAContact(): MaepError {
+  return new MaepError('ERR_UNAUTHORIZED', 'You are not a contact of this node.')
 }
 
 /** Our own troubles name our files, which are no business of a peer. */

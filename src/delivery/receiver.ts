@@ -19,7 +19,7 @@ import { decodePayload, type AckPayload, type Payload } from '../wire/payload.js
 import { parseStrictJson, type ProfileValue } from '../wire/strict-json.js'
 import { Answers, type AnswerParts } from './answers.js'
 import type { Channel } from './channel.js'
-import { forPeer } from './greeter.js'
+import { forPeer, notAContact } from './greeter.js'
 import { expiryOf } from './outgoing.js'
 
 /** A sender stops at its TTL, by its own clock. The id is kept this much longer, in case either clock is corrected. */
@@ -267,8 +267,4 @@ export class Receiver {
       runtime.run(() => this.nextCommit().then(() => this.channel.close()))
     }
   }
-}
-
-function notAContact(): MaepError {
-  return new MaepError('ERR_UNAUTHORIZED', 'You are not a contact of this node.')
 }

@@ -6,6 +6,7 @@ import { Channel, type Terms } from './channel.js'
 import { contactDirectory } from './contact-directory.js'
 import type { Greeter, GreeterParts, Joining } from './greeter.js'
 import type { NativeHost } from './native.js'
+import { porchFor } from './porch.js'
 import { Receiver, type ReceiverParts } from './receiver.js'
 import type { Route } from './route.js'
 import type { Admission, Destination, Link, LinkSink, StoredFrame, Transport, TransportHost } from './transport.js'
@@ -49,8 +50,11 @@ export class Switchboard {
         contacts,
         native: this.parts.nativeHostFor(transport),
         answerHello: async (peerId, hello) => {
-          const { reply, terms } = await greeter.answer(peerId, hello, transport)
-          return { reply, admission: terms && this.admit(peerId, transport, terms) }
+          const { reply, terms, hearing } = await greeter.answer(peerId, hello, transport)
+          return {
+            reply,
+            admission: hearing ? porchFor(runtime, hearing) : terms && this.admit(peerId, transport, terms),
+          }
         },
         receiveStored: (frames) => this.receiveStored(transport, frames),
         reachabilityChanged: () => runtime.run(() => this.publishReachability()),

@@ -93,6 +93,8 @@ export interface Greeting {
 /** The outcome of a good hello, and the only way to hand in frames: nothing is served before hello. */
 export interface Admission {
   attach(link: Link): LinkSink
+  /** It is a stranger's, for one short link. Its connection need not be kept longer than one that has said no hello. */
+  readonly isBrief?: true
 }
 
 export interface Link {

@@ -6,15 +6,18 @@ import { covers } from './charter.js'
 import type { Committer } from './committer.js'
 import { Follower } from './follower.js'
 import { hasEnded, type Group } from './group.js'
-import type { Numbered } from './intake.js'
-import type { Machinery, Verdict } from './machinery.js'
+import type { Numbered, Parcel } from './intake.js'
+import { Joiner } from './joiner.js'
+import type { Machinery, Reply, Verdict } from './machinery.js'
 import type { Membership } from './membership.js'
 import { Unacceptable } from './mls/mls.js'
 import { readPacket, type GroupPacket, type PacketOf } from './packets.js'
 import { packetIn } from './post.js'
 import type { Proposals } from './proposals.js'
 import { Reader } from './reader.js'
+import type { RollCall } from './roll-call.js'
 import type { Sender } from './sender.js'
+import type { Succession } from './succession.js'
 
 /** Then whatever else wants the group, a send above all, gets its turn. */
 const PACKETS_PER_TURN = 64
@@ -29,12 +32,15 @@ export interface ClerkParts extends Machinery {
   proposals: Proposals
   sender: Sender
   catchUp: CatchUp
+  rollCall: RollCall
+  succession: Succession
 }
 
 /** Takes each packet out of the intake and gives it to the part that it is for. It works in the group's turn. */
 export class Clerk {
   private readonly reader: Reader
   private readonly follower: Follower
+  private readonly joiner: Joiner
   private readonly remedyRate: RateLimit
   /** For each group, the state in which its held packets were last looked at. */
   private readonly reviewed = new Map<string, string>()
@@ -43,6 +49,7 @@ export class Clerk {
   constructor(private readonly parts: ClerkParts) {
     this.reader = new Reader(parts)
     this.follower = new Follower(parts)
+    this.joiner = new Joiner({ ...parts, follower: this.follower })
     this.remedyRate = new RateLimit(parts.runtime, REMEDIES)
     parts.store.rolledBack.on(() => this.reviewed.clear())
   }
@@ -88,7 +95,7 @@ export class Clerk {
   }
 
   /** Only a failure of the store leaves a packet where it is, so no packet can hold up a group. */
-  private async handle(packet: GroupPacket, parcel: Numbered): Promise<Verdict> {
+  async handle(packet: GroupPacket, parcel: Parcel, reply?: Reply): Promise<Verdict> {
     const { register, post, runtime } = this.parts
     const { from } = parcel
     runtime.signal.throwIfAborted()
@@ -98,13 +105,10 @@ export class Clerk {
     if (post.blockOn(from)) return 'done'
     try {
       if ('charter' in packet && packet.charter.group !== packet.group) throw new Unacceptable('It names two groups.')
-      const verdict = await this.dispatch(register.get(packet.group), packet, parcel)
-      const group = register.get(packet.group)
-      if (group && packet.at && group.state !== 'invited') this.parts.catchUp.notice(group, from, packet.at)
-      // The member that added this node answers that with a welcome. A message has a receipt of its own.
-      const isLost = !group || (hasEnded(group) && packet.at && !covers(group.charter, packet.at))
-      if (isLost && packet.type !== 'message' && packet.type !== 'receipt' && packet.type !== 'welcome')
-        post.receipt(from, { group: packet.group }, 'unknown')
+      const byPost: Reply = (answer) => post.sendUnlessQueued(from, answer)
+      const verdict = await this.dispatch(register.get(packet.group), packet, parcel, reply ?? byPost)
+      if (packet.type !== 'recall' && packet.type !== 'dissent' && packet.type !== 'dismissal')
+        this.notice(packet, from)
       return verdict
     } catch (error) {
       if (hasSymbol(error, 'ERR_STORAGE') || hasSymbol(error, 'ERR_CLOSED')) throw error
@@ -115,20 +119,46 @@ export class Clerk {
     }
   }
 
-  private dispatch(group: Group | undefined, packet: GroupPacket, parcel: Numbered): Verdict | Promise<Verdict> {
-    const { proposals } = this.parts
+  /** Acts on where the sender says that it stands. */
+  private notice(packet: Exclude<GroupPacket, { type: 'dissent' | 'dismissal' }>, from: string): void {
+    const { register, catchUp, rollCall, succession, post } = this.parts
+    const { type, at } = packet
+    const group = register.get(packet.group)
+    if (group && at && group.state !== 'invited') {
+      catchUp.notice(group, from, at)
+      succession.notice(group, from, at)
+      if (type !== 'receipt' || packet.outcome !== 'unknown') rollCall.notice(group, from, at)
+    }
+    // That is answered with a welcome or a recall. A message has a receipt of its own.
+    const isLost = !group || (hasEnded(group) && at && !covers(group.charter, at))
+    if (isLost && type !== 'message' && type !== 'receipt' && type !== 'welcome')
+      post.receipt(from, { group: packet.group }, 'unknown')
+  }
+
+  private dispatch(
+    group: Group | undefined,
+    packet: GroupPacket,
+    parcel: Parcel,
+    reply: Reply,
+  ): Verdict | Promise<Verdict> {
+    const { proposals, succession } = this.parts
     const { from } = parcel
     if (packet.type === 'message') return this.reader.onMessage(group, packet, parcel)
-    if (packet.type === 'welcome') return this.follower.onWelcome(group, packet, parcel)
+    if (packet.type === 'welcome') return this.joiner.onWelcome(group, packet, from, reply)
+    if (packet.type === 'recall') return this.joiner.onRecall(group, packet, from, reply)
     if (packet.type === 'receipt') return this.onReceipt(group, packet, from)
     if (!group) return 'done'
     if (group.state === 'invited')
       return packet.type === 'commit' || packet.type === 'charter' || packet.type === 'peers' ? 'hold' : 'done'
     switch (packet.type) {
       case 'commit':
-        return this.follower.onCommit(group, packet, parcel)
+        return this.follower.onCommit(group, packet, parcel, reply)
       case 'charter':
-        return this.follower.onCharter(group, packet, parcel)
+        return this.follower.onCharter(group, packet, from, reply)
+      case 'dismissal':
+        return this.follower.onDismissal(group, packet, from)
+      case 'dissent':
+        return succession.onDissent(group, packet, from)
       case 'peers':
         return this.parts.catchUp.onPeers(group, packet, from)
       case 'ask':
@@ -143,8 +173,9 @@ export class Clerk {
   }
 
   private onReceipt(group: Group | undefined, packet: PacketOf<'receipt'>, from: string): Verdict {
-    const { sender, membership, proposals } = this.parts
+    const { sender, membership, proposals, rollCall } = this.parts
     const needsNewEpoch = sender.onReceipt(from, packet)
+    if (packet.outcome === 'unknown') rollCall.missed(packet.group, from)
     if (group?.state !== 'member' || !(needsNewEpoch || packet.outcome === 'unknown')) return 'done'
     if (!this.remedyRate.take(`${group.id} ${from}`)) return 'done'
     if (needsNewEpoch) proposals.make(group, { action: 'renew' })
@@ -153,11 +184,14 @@ export class Clerk {
   }
 
   /** A peer that is behind, or that does not know that it was removed, is told so. */
-  private onStatus({ charter }: Group, { at }: PacketOf<'status'>, from: string): Verdict {
-    const { roster, post } = this.parts
+  private onStatus(group: Group, { at, warrant, answer }: PacketOf<'status'>, from: string): Verdict {
+    const { roster, warrants, membership, post } = this.parts
+    const { id, charter, state } = group
     const isBehind = at.id !== charter.id && covers(charter, at)
-    if (isBehind && roster.concerns(charter.group, from))
-      post.sendUnlessQueued(from, packetIn(charter, { type: 'status' }))
+    if (warrant) warrants.note(charter, from, at, warrant)
+    if (!roster.concerns(id, from)) post.receipt(from, { group: id }, 'unknown')
+    else if (answer && from === charter.owner && state === 'member') membership.report(group, from)
+    else if (isBehind) post.sendUnlessQueued(from, packetIn(charter, { type: 'status' }))
     return 'done'
   }
 

@@ -1,18 +1,28 @@
 import { RateLimit } from '../runtime/rate-limit.js'
 import { toBase64url } from '../wire/base64url.js'
-import { MAX_PLAINTEXT_BYTES } from '../wire/limits.js'
 import { nextAgenda, type Agenda } from './agenda.js'
-import { merge, nextCharter, peersOf, seatOf, type Draft } from './charter.js'
+import { merge, nextCharter, peersOf, seatOf, type Change, type Draft } from './charter.js'
+import { unionOf, type Lineage } from './deeds.js'
 import { hasKeys, type Group } from './group.js'
-import { COMMITS_FOR_OTHERS } from './limits.js'
+import { COMMITS_FOR_OTHERS, MAX_MEMBERS } from './limits.js'
 import type { Machinery } from './machinery.js'
 import type { Membership } from './membership.js'
 import { Unacceptable } from './mls/mls.js'
-import type { Charter } from './packets.js'
-import { packetIn } from './post.js'
+import { MAX_DEEDS, type Charter, type Introduction, type Position } from './packets.js'
+import { fitsEnvelope, packetIn } from './post.js'
+import { warranted } from './proposals.js'
+import { openGivers } from './tenure.js'
+import { warrantFor } from './warrant.js'
 
 const EPOCH_ID_BYTES = 12
 const NOTHING: Agenda = { entrants: [], removed: new Map(), vacated: [], settled: [], rejected: [] }
+
+interface HandOver {
+  heir: string
+  /** These are for an heir that has the group already, on another line. */
+  rival?: Lineage & { line: Position }
+  introduction?: Introduction
+}
 
 /** The owner's part. A new epoch and every packet that tells of it share one transaction, so there is only one. */
 export class Committer {
@@ -25,6 +35,8 @@ export class Committer {
   /** Makes one commit, if there is a reason for one and it is time. Gives whether it has. */
   async attend(group: Group): Promise<boolean> {
     const { mls, identity } = this.parts
+    const { forgotten } = group
+    if (forgotten) return this.reunite({ ...group, forgotten: undefined }, forgotten).then(() => true)
     if (!hasKeys(group)) return this.refound(group, group.charter).then(() => true)
     if (group.pending.length === 0) return false
     if (!group.pending.some(({ by }) => by === identity.peerId) && !this.rateForOthers.take(group.id)) return false
@@ -46,19 +58,31 @@ export class Committer {
     return true
   }
 
-  async handOver(group: Group, heir: string): Promise<Group> {
+  async handOver(group: Group, handOver: HandOver): Promise<Group> {
     try {
-      return await this.commit(group, NOTHING, heir)
+      return await this.commit(hasKeys(group) ? group : await this.refound(group, group.charter), NOTHING, handOver)
     } catch (error) {
       if (!(error instanceof Unacceptable)) throw error
-      return this.commit(await this.refound(group, group.charter), NOTHING, heir)
+      const current = this.parts.register.get(group.id) as Group
+      return this.commit(await this.refound(current, current.charter), NOTHING, handOver)
     }
   }
 
-  /** For when a rival owner has given way to this node. Its members follow no term that is earlier than theirs. */
-  async beginTerm(group: Group): Promise<void> {
-    if (group.state === 'member' && hasKeys(group) && this.rateForOthers.take(group.id))
-      await this.handOver(group, this.parts.identity.peerId)
+  async giveWay(group: Group, handOver: Required<Omit<HandOver, 'introduction'>> & HandOver): Promise<void> {
+    const { heir } = handOver
+    if (!seatOf(group.charter, heir) && group.charter.members.length === MAX_MEMBERS) return
+    await this.handOver(group, handOver)
+    this.parts.audit.alert('group.ceded', heir, `${group.id}: it had two owners, and this node has given way.`)
+  }
+
+  /** Joins the line of a rival that has given way with this node's own, in a term that the members of both will take. */
+  async absorb(group: Group, rival: Charter, { withChanges }: { withChanges: boolean }): Promise<void> {
+    const { post, identity } = this.parts
+    const { charter } = group
+    if (!this.rateForOthers.take(group.id)) return
+    const members = rival.members.filter(({ peer }) => seatOf(charter, peer) ?? !post.blockOn(peer))
+    const joined = withChanges ? merge(charter, { ...rival, members }) : charter
+    await this.refound(group, { ...joined, deeds: unionOf(charter, rival) }, { heir: identity.peerId, after: rival })
   }
 
   /** For a node that was handed a group which it had just left, and so has no keys. The heir begins anew. */
@@ -70,13 +94,14 @@ export class Committer {
     const heir = others.find((peerId) => peerId !== giver) ?? others[0]
     if (heir === undefined) return void register.update(group.id, () => ({ pending: [] }))
     const change = { heir, removed: new Map([[self, tally.highest(group.id, self)]]) }
-    const charter = nextCharter(group.charter, toBase64url(runtime.random(EPOCH_ID_BYTES)), change, identity)
+    const before = { ...group.charter, givers: this.giversAfter(group) }
+    const charter = nextCharter(before, toBase64url(runtime.random(EPOCH_ID_BYTES)), change, identity)
     membership.advance(group, charter)
     post.sendToAll(others, packetIn(charter, { type: 'charter', charter }))
   }
 
-  /** Joins a line of epochs that this node made, and forgot when it was restored, with the line that it has now. */
-  reunite(group: Group, forgotten: Charter): Promise<Group> {
+  /** Joins a line of epochs that an owner forgot when it was restored with the line that this node has now. */
+  reunite(group: Group, forgotten: Draft): Promise<Group> {
     return this.refound(group, merge(group.charter, forgotten))
   }
 
@@ -94,10 +119,10 @@ export class Committer {
   }
 
   /** An owner without keys has nobody to ask for them. It begins a new MLS group, and the members ask it. */
-  private async refound(group: Group, before: Draft): Promise<Group> {
+  private async refound(group: Group, before: Draft, change: Change = {}): Promise<Group> {
     const { mls, membership, post, audit, identity } = this.parts
     const epoch = await mls.found(group.id)
-    const charter = nextCharter(before, epoch.id, {}, identity)
+    const charter = nextCharter(before, epoch.id, change, identity)
     const moved = membership.advance(group, charter, { epoch, charter })
     audit.alert('group.refounded', identity.peerId, `${group.id}: the owner could not go on from the latest epoch.`)
     const concerned = new Set([...peersOf(charter), ...peersOf(group.charter)])
@@ -105,17 +130,14 @@ export class Committer {
     return moved
   }
 
-  private async commit(group: Group, agenda: Agenda, heir?: string): Promise<Group> {
+  private async commit(group: Group, agenda: Agenda, handOver?: HandOver): Promise<Group> {
     const { mls, roster, commits, membership, post, identity } = this.parts
     const { entrants, removed, vacated, settled } = agenda
     const add = entrants.flatMap(({ keyPackage }) => keyPackage ?? [])
     const epoch = await mls.commit(group.id, { add, remove: vacated })
     const { welcome } = epoch
-    const peers = entrants.flatMap(({ introduction }) => introduction ?? [])
-    const added = entrants.flatMap(({ peer, pending: { proposal } }) =>
-      proposal.action === 'add' ? { peer, voucher: proposal.voucher } : [],
-    )
-    const charter = nextCharter(group.charter, epoch.id, { added, removed, heir }, identity)
+    const peers = [...entrants, handOver].flatMap((each) => each?.introduction ?? [])
+    const charter = this.charterOf(group, epoch.id, agenda, handOver)
 
     const pending = group.pending.filter((each) => !settled.includes(each))
     const moved = membership.advance({ ...group, pending }, charter, { epoch, charter })
@@ -126,18 +148,52 @@ export class Committer {
     const renewed = entrants.filter(({ introduction }) => !introduction).map(({ peer }) => peer)
     const sponsors = entrants.filter(({ introduction }) => introduction).map(({ pending: { by } }) => by)
     const stayers = peersOf(group.charter).filter((peerId) => seatOf(charter, peerId))
-    // A sponsor passes the welcome on, so it gets the commit even if its own leaf is replaced.
-    const whole = { ...packet, welcome }
-    // In the largest group, with the longest addresses, it has to ask for the introductions.
-    const fits = Buffer.byteLength(JSON.stringify(whole)) <= MAX_PLAINTEXT_BYTES
-    post.sendToAll([...new Set(sponsors)], fits ? whole : { ...whole, peers: [] })
-    post.sendToAll(renewed, packetIn(charter, { type: 'welcome', charter, mls: welcome, peers }))
+    // A sponsor passes the welcome on, so it gets the commit even if its own leaf is replaced. In the largest group
+    // there may be no room for the introductions, or for the welcome, and those who lack them ask.
+    const forSponsors =
+      [
+        { ...packet, welcome },
+        { ...packet, welcome, peers: [] },
+      ].find(fitsEnvelope) ?? packet
+    post.sendToAll([...new Set(sponsors)], forSponsors)
+    const forRenewed = packetIn(charter, { type: 'welcome', charter, mls: welcome, peers })
+    post.sendToAll(renewed, fitsEnvelope(forRenewed) ? forRenewed : { ...forRenewed, peers: [] })
     post.sendToAll(
       stayers.filter((peerId) => !renewed.includes(peerId) && !sponsors.includes(peerId)),
       packet,
     )
-    post.sendToAll([...removed.keys()], packetIn(charter, { type: 'charter', charter }))
+    const outsiders = handOver && !stayers.includes(handOver.heir) ? [handOver.heir] : []
+    post.sendToAll([...removed.keys(), ...outsiders], packetIn(charter, { type: 'charter', charter }))
     membership.inviteAdded(group, moved, welcome === undefined ? undefined : { charter, mls: welcome })
     return moved
+  }
+
+  private charterOf(group: Group, id: string, agenda: Agenda, handOver?: HandOver): Charter {
+    const { warrants, identity } = this.parts
+    const { peerId: self } = identity
+    const { charter } = group
+    const { heir, rival } = handOver ?? {}
+    const added = agenda.entrants.flatMap(({ peer, pending: { by, proposal } }) => {
+      const add = by === self ? warranted(proposal, charter, identity) : proposal
+      return add.action === 'add' ? { peer, voucher: add.voucher, warrant: add.warrant } : []
+    })
+    const newcomers = heir === undefined || seatOf(charter, heir) ? added : [{ peer: heir }]
+    // An earlier owner that has been put out, and has not just left, is heeded no more.
+    const isExpelled = (peerId: string): boolean =>
+      agenda.settled.some(
+        ({ by, proposal }) => proposal.action === 'remove' && proposal.peer === peerId && by !== peerId,
+      )
+    const givers = handOver ? this.giversAfter(group) : charter.givers?.filter((peerId) => !isExpelled(peerId))
+    const members = charter.members.map((seat) => ({
+      ...seat,
+      warrant: seat.peer === self ? warrantFor(self, charter, identity) : warrants.bestFor(charter, seat),
+    }))
+    const before = { ...charter, members, givers, deeds: rival ? unionOf(charter, rival) : charter.deeds }
+    return nextCharter(before, id, { added: newcomers, removed: agenda.removed, heir, after: rival?.line }, identity)
+  }
+
+  private giversAfter(group: Group): string[] {
+    const { identity, runtime } = this.parts
+    return [...new Set([identity.peerId, ...openGivers(group, runtime.now())])].slice(0, MAX_DEEDS)
   }
 }

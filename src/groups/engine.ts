@@ -9,11 +9,13 @@ import { firstCharter, seatOf, type Seat } from './charter.js'
 import { CommitLog } from './commit-log.js'
 import { Committer } from './committer.js'
 import { hasEnded, hasKeys, newGroupId, type Group } from './group.js'
+import type { Parcel } from './intake.js'
 import { introductionOf } from './introductions.js'
 import { MAX_GROUPS, MAX_MEMBERS, MAX_PROPOSALS } from './limits.js'
 import type { Machinery } from './machinery.js'
 import { Membership } from './membership.js'
 import { Mls } from './mls/mls.js'
+import type { Packet, PacketOf } from './packets.js'
 import type { GroupParts } from './parts.js'
 import { Post } from './post.js'
 import { Proposals } from './proposals.js'
@@ -24,6 +26,7 @@ import { Sender } from './sender.js'
 import { Steward, type StewardParts } from './steward.js'
 import { Tally } from './tally.js'
 import { Turns } from './turns.js'
+import { Warrants } from './warrants.js'
 
 /** A peer that keeps sending bad packets must not push the other alerts out of the log. */
 const ALARMS_PER_PEER = { burst: 16, refillMs: MINUTE }
@@ -39,7 +42,8 @@ export class Engine {
     const alarmRate = new RateLimit(base.runtime, ALARMS_PER_PEER)
     const wake = (id: string): void => this.wake(id)
     const tally = new Tally(base.store)
-    const roster = new Roster({ ...base, tally })
+    const warrants = new Warrants(base.store)
+    const roster = new Roster({ ...base, tally, warrants })
     const commits = new CommitLog(base.store)
     this.register = new Register({ ...base, roster, commits }, wake)
     this.receipts = new Receipts(base)
@@ -49,13 +53,17 @@ export class Engine {
       roster,
       commits,
       tally,
+      warrants,
       receipts: this.receipts,
       mls: new Mls(base),
       post: new Post(base),
       turns: new Turns(),
       wake,
       alarm: (from, group, details, action) =>
-        void (alarmRate.take(from) && base.audit.alert(action ?? 'group.refused', from, `${group}: ${details}`)),
+        void (
+          alarmRate.take(base.contacts.reachable(from) ? from : 'strangers') &&
+          base.audit.alert(action ?? 'group.refused', from, `${group}: ${details}`)
+        ),
     }
     const membership = new Membership(machinery)
     this.parts = {
@@ -78,6 +86,11 @@ export class Engine {
 
   wake(id: string): void {
     this.steward.wake(id)
+  }
+
+  /** Takes a recall that has come by the porch, and gives the answer if there is one. */
+  hear(packet: PacketOf<'recall'>, parcel: Parcel): Promise<Packet | undefined> {
+    return this.steward.hear(packet, parcel)
   }
 
   async create(name: string): Promise<Group> {
@@ -148,7 +161,7 @@ export class Engine {
       if (heir === identity.peerId) return group
       if (!mls.leaves(id).some((leaf) => leaf.peer === heir))
         throw invalid('That member has no keys in the group yet. Wait until it has joined, or choose another.')
-      const handed = await committer.handOver(group, heir)
+      const handed = await committer.handOver(group, { heir })
       this.wake(id)
       // The next commit that adds anybody takes this node's leaf away, so it asks for a new one now.
       return proposals.make(handed, { action: 'renew' })
@@ -178,7 +191,7 @@ export class Engine {
         const [heir] = group.charter.members
           .filter(({ peer }) => peer !== identity.peerId)
           .sort((a, b) => merit(b) - merit(a))
-        if (heir) group = await committer.handOver(group, heir.peer)
+        if (heir) group = await committer.handOver(group, { heir: heir.peer })
       }
       mls.keyring.destroy(id)
       keyPackages.withdrawFrom(id)

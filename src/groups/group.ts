@@ -1,6 +1,8 @@
 import type { Random } from '../crypto/random.js'
+import type { Draft } from './charter.js'
 import type { Charter, Position, Proposal } from './packets.js'
 import type { GroupState } from './parts.js'
+import type { Tenure } from './tenure.js'
 
 const GROUP_ID_BYTES = 16
 const GROUP_ID = new RegExp(`^g_[0-9a-f]{${2 * GROUP_ID_BYTES}}$`)
@@ -23,7 +25,13 @@ export interface Group {
   readonly keys?: Position
   /** The id of the epoch that added this node, which tells one membership from the next. */
   readonly since: string
+  /** The latest epoch in which this node has seen itself a member. A warrant from before then is spent. */
+  readonly lastSeated?: number
   readonly invitedBy?: string
+  /** Set while this node owns a group that was handed to it. */
+  readonly tenure?: Tenure
+  /** A line of epochs that the last owner forgot before it handed over, and that this node has yet to take in. */
+  readonly forgotten?: Draft
   readonly pending: readonly Pending[]
   /** When it is forgotten, unless its state is `member` by then. */
   readonly until?: number

@@ -2,12 +2,14 @@ import type { Greeter } from '../delivery/greeter.js'
 import type { Incoming } from '../delivery/receiver.js'
 import { Signal } from '../runtime/signal.js'
 import { Table } from '../store/table.js'
-import type { GroupPayload } from '../wire/payload.js'
+import { asBuffer } from '../wire/base64url.js'
+import { encodePayload, type GroupPayload } from '../wire/payload.js'
+import { Doorman } from './doorman.js'
 import type { Engine } from './engine.js'
 import { Intake } from './intake.js'
 import { KeyPackages } from './key-packages.js'
 import { loadEngine } from './on-demand.js'
-import { readPacket } from './packets.js'
+import { packetFromPorch, readPacket } from './packets.js'
 import type { GroupEvent, GroupParts, GroupSettings, NodeParts } from './parts.js'
 
 /** What every node has of groups: it takes packets in and keeps key packages. The rest is loaded with the first group. */
@@ -25,6 +27,11 @@ export class Groups {
     this.parts = { ...parts, settings, keyPackages, intake: new Intake(store), happened: this.happened }
     this.used = new Table(store, 'groups-used', { cache: 1 })
     greeter.keyPackages = keyPackages
+    const doorman = new Doorman(parts, (id) => this.loaded?.register.get(id))
+    greeter.onKnock = (from, knock) => {
+      const id = doorman.admit(from, knock)
+      return id === undefined ? undefined : (frame) => this.hear(id, from, frame)
+    }
     delivery.consume('group', (incoming) => this.take(incoming))
     store.recovered.on(() => parts.runtime.run(() => this.resume()))
   }
@@ -47,6 +54,16 @@ export class Groups {
   engine(): Promise<Engine> {
     if (!this.used.get('')) this.used.put('', true)
     return (this.loading ??= loadEngine().then(({ Engine }) => (this.loaded = new Engine(this.parts))))
+  }
+
+  private async hear(id: string, from: string, frame: Uint8Array): Promise<Uint8Array | undefined> {
+    const { store, runtime } = this.parts
+    const packet = packetFromPorch(frame)
+    if (packet?.type !== 'recall' || packet.group !== id) return undefined
+    const parcel = { from, via: 'porch', deadline: runtime.now(), plaintext: asBuffer(frame) }
+    const answer = await (await this.engine()).hear(packet, parcel)
+    await store.committed()
+    return answer && encodePayload({ kind: 'group', packet: answer })
   }
 
   private take({ contact, payload, plaintext, via, deadline, remember }: Incoming<GroupPayload>): void {

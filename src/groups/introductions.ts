@@ -1,13 +1,22 @@
 // How members that are not contacts learn the way to each other. An introduction is hearsay, but for its peer id and
 // its signed prekey: a wrong one can delay traffic and cannot read it, and the peer's own card replaces it.
-import { isAddressOf, isRelayAddress, isRoute, MAX_MAILBOXES, MAX_ROUTES, type Card } from '../contacts/card.js'
+import {
+  isAddressOf,
+  isRelayAddress,
+  isRoute,
+  MAX_MAILBOXES,
+  MAX_ROUTES,
+  readCard,
+  type Card,
+} from '../contacts/card.js'
 import type { Contacts } from '../contacts/contacts.js'
 import { readPrekeyBundle } from '../contacts/prekey-bundle.js'
 import { toBase64url } from '../wire/base64url.js'
 import { PROTOCOL_VERSION } from '../wire/hello.js'
-import { identityKeyIn } from './charter.js'
 import { MAX_ADDS_PER_COMMIT } from './limits.js'
 import type { Introduction } from './packets.js'
+import type { NodeParts } from './parts.js'
+import { identityKeyIn } from './signatures.js'
 
 /** All the addresses of one peer, so that a packet of introductions has a known size. */
 const MAX_PLACE_CHARS = 1536
@@ -29,6 +38,10 @@ export function introductionOf(card: Card): Introduction | undefined {
     routes,
     signed_prekey: card.prekeyBundle.signed_prekey,
   }
+}
+
+export function ownIntroduction({ ownCard, runtime }: NodeParts): Introduction[] {
+  return [introductionOf(readCard(ownCard.public(), runtime.now())) ?? []].flat()
 }
 
 /** Of those peers that this node knows the way to, a packet's worth at a time. */

@@ -4,8 +4,10 @@ import { introductionsOf } from './introductions.js'
 import type { Machinery } from './machinery.js'
 import type { Epoch } from './mls/mls.js'
 import type { Charter } from './packets.js'
-import { packetIn } from './post.js'
+import { fitsEnvelope, packetIn } from './post.js'
 import { isMoot } from './proposals.js'
+import { counted, type Tenure } from './tenure.js'
+import { warrantFor } from './warrant.js'
 
 const VOUCHER_BYTES = 12
 
@@ -31,8 +33,22 @@ export class Membership {
       since: seat?.since.id ?? group.since,
       state: group.state === 'left' ? 'left' : seat ? 'member' : 'removed',
       keys: entered ? positionOf(entered.charter) : group.keys,
+      tenure: this.tenureIn(group, charter),
+      forgotten: charter.owner === identity.peerId ? group.forgotten : undefined,
     }
-    return register.save({ ...moved, pending: seat ? group.pending.filter((each) => this.isOpen(each, moved)) : [] })
+    const saved = register.save({
+      ...moved,
+      pending: seat ? group.pending.filter((each) => this.isOpen(each, moved)) : [],
+    })
+    if (charter.owner !== group.charter.owner && saved.state === 'member') this.greetHeir(saved)
+    return saved
+  }
+
+  /** Tells a member where this node stands, and gives it the means to bring this node back if it is ever restored. */
+  report({ charter }: Group, peerId: string, { answer }: { answer?: true } = {}): void {
+    const { post, identity } = this.parts
+    const warrant = warrantFor(identity.peerId, charter, identity)
+    post.sendUnlessQueued(peerId, packetIn(charter, { type: 'status', warrant, answer }))
   }
 
   /** Only this node can make it, and it needs no record of having done so, which a restore could take away. */
@@ -42,7 +58,10 @@ export class Membership {
 
   /** Whether it was this node that proposed to add that member. */
   sponsors(charter: Charter, peerId: string): boolean {
-    return seatOf(charter, peerId)?.voucher === this.voucherFor(charter.group, peerId)
+    const { voucher, warrant } = seatOf(charter, peerId) ?? {}
+    const { peerId: self } = this.parts.identity
+    // Any member can copy a voucher into an add of its own, but the owner lets it name only itself in the warrant.
+    return (warrant?.by ?? self) === self && voucher === this.voucherFor(charter.group, peerId)
   }
 
   /** Invites those of this node's contacts that have been added at its wish. */
@@ -61,9 +80,26 @@ export class Membership {
     if (!contacts.active(peerId) || !seatOf(charter, identity.peerId)) return
     const others = new Set([charter.owner, ...peersOf(charter)])
     others.delete(peerId)
-    const [peers = [], ...more] = introductionsOf(contacts, [...others])
-    post.send(peerId, packetIn(charter, { type: 'welcome', charter, mls, peers }))
-    for (const page of more) post.send(peerId, packetIn(charter, { type: 'peers', peers: page }))
+    const pages = introductionsOf(contacts, [...others])
+    const welcome = packetIn(charter, { type: 'welcome', charter, mls, peers: pages[0] ?? [] })
+    const isWhole = fitsEnvelope(welcome)
+    post.send(peerId, isWhole ? welcome : { ...welcome, peers: [] })
+    for (const page of pages.slice(Number(isWhole)))
+      post.send(peerId, packetIn(charter, { type: 'peers', peers: page }))
+  }
+
+  private tenureIn({ charter: before, tenure }: Group, charter: Charter): Tenure | undefined {
+    const { identity, runtime } = this.parts
+    if (charter.owner !== identity.peerId) return undefined
+    const kept = before.owner === charter.owner ? tenure : { since: runtime.now(), followers: [] }
+    return kept && counted(kept, charter)
+  }
+
+  /** The heir counts who follows it. It may get the charter before them or after them, so both sides speak. */
+  private greetHeir(group: Group): void {
+    const { owner } = group.charter
+    if (owner !== this.parts.identity.peerId) this.report(group, owner)
+    else for (const peerId of peersOf(group.charter)) this.report(group, peerId, { answer: true })
   }
 
   private isOpen({ by, proposal, forLackOfKeys }: Pending, group: Group): boolean {

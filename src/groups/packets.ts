@@ -2,7 +2,8 @@
 import { z } from 'zod'
 import { MaepError } from '../wire/errors.js'
 import { MAX_KEY_PACKAGE_CHARS, MAX_KEY_PACKAGES } from '../wire/hello.js'
-import { MAX_IDS_PER_ANSWER } from '../wire/limits.js'
+import { MAX_IDS_PER_ANSWER, MAX_PLAINTEXT_BYTES } from '../wire/limits.js'
+import { decodePayload } from '../wire/payload.js'
 import { MAX_ADDS_PER_COMMIT, MAX_MEMBERS, MAX_NAME_CHARS } from './limits.js'
 
 /** Earlier epochs that a charter names, by which two lines of epochs are told apart. */
@@ -29,6 +30,11 @@ const mark = z.strictObject({ epoch: count, id: epochId })
 const position = z.object({ term: count, epoch: count, id: epochId })
 const deed = z.strictObject({ term: count, epoch: count, id: epochId, from: peer, to: peer, sig: signature })
 
+/** Without `by`, the member has made it itself. */
+const warrant = z.strictObject({ by: peer.optional(), term: count, epoch: count, mac: epochId })
+const seat = z.strictObject({ peer, since: mark, voucher: voucher.optional(), warrant: warrant.optional() })
+const deeds = z.array(deed).max(MAX_DEEDS)
+
 const charter = z.strictObject({
   group: id,
   name: z.string().min(1).max(MAX_NAME_CHARS),
@@ -36,10 +42,11 @@ const charter = z.strictObject({
   epoch: count,
   id: epochId,
   owner: peer,
-  members: z.array(z.strictObject({ peer, since: mark, voucher: voucher.optional() })).max(MAX_MEMBERS),
+  members: z.array(seat).max(MAX_MEMBERS),
   past: z.array(mark).max(MAX_PAST),
   departed: z.array(z.strictObject({ peer, epoch: count, last: count })).max(MAX_DEPARTED),
-  deeds: z.array(deed).max(MAX_DEEDS),
+  deeds,
+  givers: z.array(peer).max(MAX_DEEDS).optional(),
   sig: signature,
 })
 
@@ -61,6 +68,7 @@ const proposal = z.discriminatedUnion('action', [
     epoch: count,
     peer: introduction,
     voucher,
+    warrant: warrant.optional(),
     key_package: keyPackage.optional(),
   }),
   z.object({ action: z.literal('remove'), id, peer, since: epochId, last: count.optional() }),
@@ -88,16 +96,24 @@ const packet = z.discriminatedUnion('type', [
   z.object({ type: z.literal('peers'), ...common, peers, asked: z.boolean().optional() }),
   z.object({ type: z.literal('proposal'), ...common, proposal }),
   z.object({ type: z.literal('rejection'), ...common, id, details }),
-  z.object({ type: z.literal('status'), ...common }),
+  z.object({ type: z.literal('status'), ...common, warrant: warrant.optional(), answer: z.boolean().optional() }),
+  z.object({ type: z.literal('recall'), ...common, charter, warrant: warrant.optional(), peers }),
+  z.object({ type: z.literal('dissent'), group: id, line: position, deeds, peers }),
+  z.object({ type: z.literal('dismissal'), group: id, of: epochId }),
   z.object({ type: z.literal('ask'), ...common, after: epochId.optional(), strangers: z.array(peer).max(MAX_MEMBERS) }),
   z.object({ type: z.literal('keys'), key_packages: z.array(keyPackage).max(MAX_KEY_PACKAGES) }),
 ])
+
+/** What a hello carries to get a recall heard. The warrant is tied to one of `owners`. */
+const knock = z.object({ group: id, warrant: warrant.optional(), owners: z.array(peer).max(2 * MAX_DEEDS + 1) })
 
 /** An epoch. Its id follows from its secrets, so two epochs of one number are told apart. */
 export type Mark = z.output<typeof mark>
 /** `term` counts the hand-overs. A later term goes before any epoch of an earlier one. */
 export type Position = z.output<typeof position>
 export type Deed = z.output<typeof deed>
+export type Warrant = z.output<typeof warrant>
+export type Knock = z.output<typeof knock>
 export type Charter = z.output<typeof charter>
 export type Introduction = z.output<typeof introduction>
 export type Proposal = z.output<typeof proposal>
@@ -111,4 +127,18 @@ export function readPacket(value: unknown): Packet {
   if (result.success) return result.data
   const [issue] = result.error.issues
   throw new MaepError('ERR_INVALID_PARAMS', `The group packet is malformed at "${issue?.path.join('.')}".`)
+}
+
+/** The porch has no refusals, so a frame that is no packet just gets no answer. */
+export function packetFromPorch(frame: Uint8Array): Packet | undefined {
+  try {
+    return frame.length > MAX_PLAINTEXT_BYTES ? undefined : readPacket(decodePayload('group', frame).packet)
+  } catch (error) {
+    if (error instanceof MaepError) return undefined
+    throw error
+  }
+}
+
+export function readKnock(value: unknown): Knock | undefined {
+  return knock.safeParse(value).data
 }

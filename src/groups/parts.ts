@@ -7,6 +7,7 @@ import type { Outbox } from '../delivery/outbox.js'
 import type { DeliveryState } from '../delivery/outgoing.js'
 import type { Runtime } from '../runtime/runtime.js'
 import type { Signal } from '../runtime/signal.js'
+import type { OwnCard } from '../sessions/own-card.js'
 import type { Usage } from '../store/quota.js'
 import type { Schedule } from '../store/schedule.js'
 import type { Store } from '../store/store.js'
@@ -55,6 +56,7 @@ export interface NodeParts {
   identity: Identity
   audit: Audit
   contacts: Contacts
+  ownCard: OwnCard
   delivery: Delivery
   outbox: Outbox
   inbox: Inbox

@@ -3,7 +3,7 @@ import { tagOf } from '../delivery/mail.js'
 import { Recent } from '../runtime/recent.js'
 import { fits, Quota } from '../store/quota.js'
 import type { MaepError } from '../wire/errors.js'
-import { MAX_IDS_PER_ANSWER, SECOND } from '../wire/limits.js'
+import { MAX_IDS_PER_ANSWER, MAX_PLAINTEXT_BYTES, SECOND } from '../wire/limits.js'
 import { encodePayload } from '../wire/payload.js'
 import { positionOf } from './charter.js'
 import { LINGER_MS, QUEUED_PER_PEER } from './limits.js'
@@ -28,6 +28,10 @@ export function packetIn<Given extends Content>(
 
 export function encodePacket(packet: Packet): Buffer {
   return encodePayload({ kind: 'group', packet })
+}
+
+export function fitsEnvelope(packet: Packet): boolean {
+  return Buffer.byteLength(JSON.stringify(packet)) <= MAX_PLAINTEXT_BYTES
 }
 
 /** The id of the message of which an envelope has a copy, if it has one. */
@@ -83,7 +87,10 @@ export class Post {
   }
 
   /** For what says where this node stands, of which a peer that is away needs no pile. */
-  sendUnlessQueued(to: string, packet: PacketOf<'status' | 'ask' | 'charter'>): void {
+  sendUnlessQueued(
+    to: string,
+    packet: PacketOf<'status' | 'ask' | 'charter' | 'recall' | 'dissent' | 'dismissal'>,
+  ): void {
     const key = `${packet.type} ${packet.group} ${to}`
     const content = tagOf(JSON.stringify(packet))
     const last = this.lastQueued.get(key)

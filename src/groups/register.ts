@@ -2,35 +2,27 @@ import { RateLimit } from '../runtime/rate-limit.js'
 import type { Plan } from '../store/schedule.js'
 import { Table } from '../store/table.js'
 import { MaepError } from '../wire/errors.js'
-import { DAY, HOUR, MAX_TTL_SEC, SECOND } from '../wire/limits.js'
+import { HOUR, MAX_TTL_SEC, SECOND } from '../wire/limits.js'
 import { peersOf, positionOf, seatOf } from './charter.js'
 import type { CommitLog } from './commit-log.js'
 import { hasEnded, stateOf, type Group } from './group.js'
 import { LINGER_MS } from './limits.js'
-import type { Position } from './packets.js'
 import type { GroupParts } from './parts.js'
 import type { Roster } from './roster.js'
+import { Tombstones } from './tombstones.js'
 
 /** How long an invitation waits for its answer, and a leave for the owner. */
 const UNANSWERED_MS = MAX_TTL_SEC * SECOND
-/** How long an old welcome cannot bring a group back. Its envelope is long dead by then. */
-const TOMBSTONE_MS = 90 * DAY
 /** An owner that puts this node in and out must not push what the operator did out of the audit log. */
 const RECORDS_PER_INVITER = { burst: 128, refillMs: HOUR }
 
-export interface Tombstone {
-  readonly at: Position
-  readonly since: string
-}
-
 /** The record of each group that this node is in, from its first saving until it is forgotten. */
 export class Register {
+  readonly tombstones: Tombstones
   private readonly groups: Table<Group>
   private readonly index: Table<readonly string[]>
-  private readonly tombstones: Table<Tombstone>
   private readonly recordRate: RateLimit
   private readonly planEnd: Plan
-  private readonly forgetTombstone: Plan
 
   /** `onDue` is told of a group whose `until` may have come. */
   constructor(
@@ -40,10 +32,9 @@ export class Register {
     const { store, schedule } = parts
     this.groups = new Table(store, 'group', { sealed: true, cache: 256 })
     this.index = new Table(store, 'group-index', { cache: 1 })
-    this.tombstones = new Table(store, 'group-tombstone')
+    this.tombstones = new Tombstones(parts)
     this.recordRate = new RateLimit(parts.runtime, RECORDS_PER_INVITER)
     this.planEnd = schedule.task('end group', onDue)
-    this.forgetTombstone = schedule.retention(this.tombstones)
   }
 
   get(id: string): Group | undefined {
@@ -72,8 +63,12 @@ export class Register {
     )
   }
 
-  tombstoneOf(id: string): Tombstone | undefined {
-    return this.tombstones.get(id)
+  /** The latest epoch in which this node knows that it was in that group. Only a later warrant brings it back. */
+  lastSeatedIn(id: string): number {
+    const [group, gone] = [this.get(id), this.tombstones.of(id)]
+    if (group) return group.lastSeated ?? group.charter.epoch
+    if (gone) return gone.lastSeated ?? gone.at.epoch
+    return this.tombstones.areIncomplete ? Infinity : -1
   }
 
   /** For changes of which nothing follows. */
@@ -85,10 +80,12 @@ export class Register {
   }
 
   save(changed: Group): Group {
-    const { store, audit, roster, happened } = this.parts
+    const { store, audit, roster, identity, happened } = this.parts
     const { id, charter, state } = changed
     const before = this.get(id)
-    const group = { ...changed, until: this.deadlineOf(changed, before) }
+    const earlier = (before ?? this.tombstones.of(id))?.lastSeated ?? 0
+    const lastSeated = Math.max(earlier, seatOf(charter, identity.peerId) ? charter.epoch : 0)
+    const group = { ...changed, lastSeated, until: this.deadlineOf(changed, before) }
     this.groups.put(id, group)
     if (!before) this.index.put('', [...(this.index.get('') ?? []), id])
     if (group.until !== undefined && group.until !== before?.until) this.planEnd(id, group.until)
@@ -107,13 +104,12 @@ export class Register {
     return group
   }
 
-  forget({ id, charter, since }: Group): void {
+  forget({ id, charter, since, lastSeated }: Group): void {
     this.groups.delete(id)
     this.index.put('', this.index.get('')?.filter((other) => other !== id) ?? [])
     this.parts.commits.forget(id)
     this.parts.roster.forget(charter)
-    this.tombstones.put(id, { at: positionOf(charter), since })
-    this.forgetTombstone(id, this.parts.runtime.now() + TOMBSTONE_MS)
+    this.tombstones.raise(id, { at: positionOf(charter), since, lastSeated })
   }
 
   /** A group that is over stays a while, for the messages and receipts that are still on their way. */

@@ -7,6 +7,7 @@ import { LINGER_MS, MAX_FORMER_MEMBERS } from './limits.js'
 import type { Charter, Introduction } from './packets.js'
 import type { NodeParts } from './parts.js'
 import type { Tally } from './tally.js'
+import type { Warrants } from './warrants.js'
 
 interface Former {
   readonly peer: string
@@ -22,7 +23,7 @@ export class Roster {
   private readonly farewells: Table<Charter>
   private readonly planRelease: Plan
 
-  constructor(private readonly parts: NodeParts & { tally: Tally }) {
+  constructor(private readonly parts: NodeParts & { tally: Tally; warrants: Warrants }) {
     const { store, schedule, runtime } = parts
     this.formers = new Table(store, 'group-former')
     this.farewells = new Table(store, 'group-farewell', { sealed: true })
@@ -59,6 +60,10 @@ export class Roster {
   /** Whether the peer is a member, or has lately been taken for one. */
   concerns(id: string, peerId: string): boolean {
     return this.parts.contacts.members.groupsOf(peerId).includes(id)
+  }
+
+  formersIn(id: string): string[] {
+    return this.formersOf(id).map(({ peer }) => peer)
   }
 
   /** The charter that shows a former member that it is one. What the group has done since is not for it to know. */
@@ -111,6 +116,7 @@ export class Roster {
 
   private release(id: string, peerId: string): void {
     this.parts.tally.forget(id, peerId)
+    this.parts.warrants.forget(id, peerId)
     this.parts.contacts.releaseMember(peerId, id)
   }
 }

@@ -4,18 +4,22 @@ import { CatchUp } from './catch-up.js'
 import { seatOf } from './charter.js'
 import { Clerk, type ClerkParts } from './clerk.js'
 import type { Group } from './group.js'
+import type { Parcel } from './intake.js'
 import { COMMITS_FOR_OTHERS } from './limits.js'
-import { packetIn } from './post.js'
+import type { Packet, PacketOf } from './packets.js'
+import { RollCall } from './roll-call.js'
+import { Succession } from './succession.js'
 
 /** Timers stand still while a laptop sleeps. */
 const MAX_SLEEP_MS = 10 * MINUTE
 
-export type StewardParts = Omit<ClerkParts, 'catchUp'>
+export type StewardParts = Omit<ClerkParts, 'catchUp' | 'rollCall' | 'succession'>
 
 /** Looks after each group in the background: it has what has come read, and then does what the group's state asks for. */
 export class Steward {
   private readonly clerk: Clerk
   private readonly catchUp: CatchUp
+  private readonly succession: Succession
   private readonly awake = new Set<string>()
   /** Peers that linked while nothing could be written. */
   private readonly unanswered = new Set<string>()
@@ -23,7 +27,9 @@ export class Steward {
 
   constructor(private readonly parts: StewardParts) {
     this.catchUp = new CatchUp(parts)
-    this.clerk = new Clerk({ ...parts, catchUp: this.catchUp })
+    const rollCall = new RollCall(parts)
+    this.succession = new Succession({ ...parts, rollCall })
+    this.clerk = new Clerk({ ...parts, catchUp: this.catchUp, rollCall, succession: this.succession })
     parts.delivery.linked.on((peerId) => parts.runtime.run(() => this.compareNotes(peerId)))
     parts.store.recovered.on(() => {
       for (const peerId of [...this.unanswered]) parts.runtime.run(() => this.compareNotes(peerId))
@@ -40,6 +46,15 @@ export class Steward {
         if (!(await this.clerk.read(id)) || (await this.attend(id))) this.wake(id)
       }),
     )
+  }
+
+  hear(packet: PacketOf<'recall'>, parcel: Parcel): Promise<Packet | undefined> {
+    return this.parts.turns.take(packet.group, async () => {
+      let answer: Packet | undefined
+      await this.clerk.handle(packet, parcel, (reply) => (answer = reply))
+      this.wake(packet.group)
+      return answer
+    })
   }
 
   /** Does the next thing that the group's state asks for. Gives whether there may be more. */
@@ -76,24 +91,23 @@ export class Steward {
     mls.keyring.destroy(group.id)
     keyPackages.withdrawFrom(group.id)
     this.catchUp.forget(group.id)
+    this.succession.forget(group.id)
   }
 
   /** A starting node dials its contacts only once, and one that was restored must find out even if that fails. */
   reportToOwners(): void {
-    const { register, post, store } = this.parts
+    const { register, membership, store } = this.parts
     if (store.failure) return
-    for (const { state, charter } of register.all())
-      if (state === 'member') post.sendUnlessQueued(charter.owner, packetIn(charter, { type: 'status' }))
+    for (const group of register.all()) if (group.state === 'member') membership.report(group, group.charter.owner)
   }
 
   /** Two members that meet say where they stand, which is how a restored one finds out. */
   private compareNotes(peerId: string): void {
-    const { register, contacts, post, store } = this.parts
+    const { register, contacts, membership, store } = this.parts
     if (store.failure) return void this.unanswered.add(peerId)
     this.unanswered.delete(peerId)
     for (const group of contacts.members.groupsOf(peerId).flatMap((id) => register.get(id) ?? [])) {
-      if (group.state === 'member' && seatOf(group.charter, peerId))
-        post.sendUnlessQueued(peerId, packetIn(group.charter, { type: 'status' }))
+      if (group.state === 'member' && seatOf(group.charter, peerId)) membership.report(group, peerId)
     }
   }
 

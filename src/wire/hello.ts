@@ -35,6 +35,8 @@ export interface Hello {
   card?: unknown
   /** MLS key packages in base64url, made for the recipient and not used yet. */
   keyPackages?: string[]
+  /** The dialer wants no link, but a word about a group. The group layer reads it. */
+  knock?: unknown
   /** The listener's reason for turning the dialer away. */
   error?: MaepError
 }
@@ -53,6 +55,7 @@ export function encodeHello(hello: Hello): Buffer {
       invite_secret: hello.inviteSecret && toBase64url(hello.inviteSecret),
       card: hello.card,
       key_packages: hello.keyPackages,
+      knock: hello.knock,
       error: hello.error,
     }),
   )
@@ -79,6 +82,7 @@ export function decodeHello(bytes: Uint8Array): Hello {
     keyPackages: fields.has('key_packages')
       ? fields.texts('key_packages', MAX_KEY_PACKAGES, (text) => text.length <= MAX_KEY_PACKAGE_CHARS)
       : undefined,
+    knock: fields.source.knock,
     error: fields.has('error') ? MaepError.fromJSON(fields.source.error) : undefined,
   }
 }

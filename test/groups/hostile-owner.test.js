@@ -145,7 +145,7 @@ describe('a hostile owner cannot', () => {
       return { ...(await deriveKeyPair(seed)), publicKey: Buffer.alloc(32) }
     }
     const { committer, register } = engineOf(alice)
-    await circle.run(committer.handOver(register.get(circle.id), bob.peerId))
+    await circle.run(committer.handOver(register.get(circle.id), { heir: bob.peerId }))
     await circle.rest()
     await circle.run(bob.node.groups.rotate(TEAM))
     await circle.rest(MINUTE)

@@ -218,7 +218,7 @@ describe('a group', () => {
     assert.equal(carol.core.sessions.activeId(bob.peerId), undefined)
     assert.deepEqual(
       bob.drive.keys.filter((key) => /^.\/(group|mls)/.test(key)),
-      [`p/group-index/`, `p/group-tombstone/${circle.id}`, 'p/groups-used/'],
+      ['p/group-index/', `p/group-tombstone/${circle.id}`, 'p/group-tombstones/', 'p/groups-used/'],
     )
   })
 

@@ -150,7 +150,7 @@ describe('a group refuses, and is not changed by,', () => {
     await circle.run(alice.node.groups.transfer(TEAM, 'bob'))
     await circle.rest()
     assert.match(await refusalOf(alice, commitBy(alice)), /signature of the owner/)
-    assert.match(await refusalOf(alice, commitBy(alice, { heir: alice.peerId })), /signature of the owner/)
+    assert.match(await refusalOf(alice, commitBy(alice, { heir: alice.peerId })), /handed it over twice/)
     await circle.assertTogether(alice, bob, carol)
   })
 

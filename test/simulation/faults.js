@@ -54,28 +54,49 @@ export class Faults {
     this.#backups.set(machine, [...(this.#backups.get(machine) ?? []), backup])
   }
 
-  rollBack(machine) {
-    const { rows, history } = this.dice.pick(this.#backups.get(machine))
+  /** The machine sees only `near`, is rolled back, and then for a while sees only `far`. `then` is called once it is up. */
+  switchSides(machine, near, far, then) {
+    const { network } = this.world
+    const cut = (verb, firsts, seconds) =>
+      firsts.forEach((first) => seconds.forEach((second) => network[verb](first.peerId, second.peerId)))
+    const mendLater = () => this.#after(this.#duration(), () => cut('mend', near, [machine, ...far]))
+    cut('partition', far, [machine, ...near])
+    this.#after(this.dice.between(0, 5 * SECOND), () => {
+      cut('mend', far, [machine])
+      if (!machine.node) return mendLater()
+      cut('partition', near, [machine])
+      const backups = this.#backups.get(machine)
+      this.rollBack(machine, this.dice.pick([backups.at(-1), this.dice.pick(backups)]), () => {
+        then()
+        mendLater()
+      })
+    })
+  }
+
+  rollBack(machine, { rows, history } = this.dice.pick(this.#backups.get(machine)), then = undefined) {
     this.ledger.count('rollbacks')
     machine.kill()
     machine.rollbacks++
     machine.drive.putBack(rows)
     this.ledger.putBack(machine, structuredClone(history))
-    this.#startLater(machine)
+    this.#startLater(machine, then)
   }
 
   disarm() {
     for (const { drive } of this.world.machines) drive.onWrite = () => {}
   }
 
-  #startLater(machine) {
+  #startLater(machine, then) {
     this.#after(this.#duration(), () => {
-      if (machine.occupied) return
+      if (machine.occupied) return then?.()
       machine.start().then(
-        () => this.onStarted(machine),
+        () => {
+          this.onStarted(machine)
+          then?.()
+        },
         (error) => {
           this.ledger.expect(error.symbol === 'ERR_STORAGE', `${machine.name} does not start: ${error.stack}`)
-          this.#startLater(machine)
+          this.#startLater(machine, then)
         },
       )
     })

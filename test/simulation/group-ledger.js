@@ -104,11 +104,11 @@ export class GroupLedger {
   }
 
   #recorded(machine, { state, charter: { epoch, id, term, members } }) {
-    if (state === 'left') this.everOut.add(machine)
+    if (state === 'left' || state === 'removed') this.everOut.add(machine)
     const history = this.historyOf(machine)
-    // A restored owner can add one peer on two lines of epochs. One of those memberships ends when they are merged.
+    // One that has a later seat was removed and added again.
     for (const { peer, since } of history.seats)
-      if (!members.some((seat) => seat.peer === peer && seat.since.id === since.id))
+      if (!members.some((seat) => seat.peer === peer && seat.since.epoch <= since.epoch))
         this.everOut.add(this.machineOf(peer))
     history.seats = members
     if (!this.#epochIds.has(epoch)) this.count(term > 0 ? 'epochs under a later owner' : 'epochs')

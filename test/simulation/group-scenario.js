@@ -1,7 +1,6 @@
 // One seed: four or five nodes change a group all at once and talk in it through a storm of faults. When the faults
 // have stopped, every member must be in one epoch, and every message must have reached each member once.
 import { createHash } from 'node:crypto'
-import { seatOf } from '../../dist/groups/charter.js'
 import { DAY, MINUTE, SECOND } from '../../dist/wire/limits.js'
 import { CALM } from '../support/simulated-network.js'
 import { SimulatedWorld } from '../support/simulated-world.js'
@@ -38,9 +37,6 @@ export async function simulateGroup(seed, { sabotage, trace } = {}) {
 
 class GroupScenario {
   wire = createHash('sha256')
-  /** Machines that have handed the group over. */
-  #givers = new Set()
-  #isLost = false
 
   constructor(seed, sabotage, trace) {
     this.world = new SimulatedWorld(seed)
@@ -60,6 +56,8 @@ class GroupScenario {
     const [alice] = world.machines
     this.ledger = new GroupLedger(world)
     world.network.onFrame = (_, frame) => this.wire.update(frame)
+    // Its first backups are from before there was a group.
+    this.faults = new Faults(world, this.ledger, (machine) => this.#watch(machine))
     this.group = (await time.finish(alice.node.groups.create('team'))).group_id
     // Some have met, and so hold each other's key packages.
     for (const machine of world.machines.filter(() => dice.chance(0.7)))
@@ -67,8 +65,10 @@ class GroupScenario {
         await time.finish(machine.node.call(name, 'agent.ping'))
     await time.finish(alice.node.groups.add(this.group, 'bob'))
     await time.pass(dice.pick([0, 5 * SECOND]))
-    this.faults = new Faults(world, this.ledger, (machine) => this.#watch(machine))
-    for (const machine of world.machines) this.#watch(machine)
+    for (const machine of world.machines) {
+      this.faults.backUp(machine)
+      this.#watch(machine)
+    }
   }
 
   async storm() {
@@ -103,7 +103,13 @@ class GroupScenario {
   }
 
   async check() {
-    for (const [letter, members] of this.#receipts()) this.ledger.checkReceipt(letter, members)
+    const { ledger, world } = this
+    if (this.#members().length === 0) {
+      const hasLeft = world.machines.some((machine) => this.#recordOf(machine)?.state === 'left')
+      ledger.expect(hasLeft || ledger.hadRollback, 'the group has no members, though nobody left it')
+      ledger.count('groups that every member left, or forgot')
+    }
+    for (const [letter, members] of this.#receipts()) ledger.checkReceipt(letter, members)
   }
 
   #chooseActions() {
@@ -124,8 +130,8 @@ class GroupScenario {
     const optional = [
       [1, 'remove', change('group.remove')],
       [2, 'rotate', rotate],
-      [1, 'leave', (machine) => this.#mayGive(machine) && this.#request(machine, 'group.leave', { group })],
-      [3, 'hand over', (machine, other) => this.#mayGive(machine) && change('group.transfer')(machine, other)],
+      [1, 'leave', (machine) => this.#request(machine, 'group.leave', { group })],
+      [3, 'hand over', change('group.transfer')],
       [1, 'crash', (machine) => faults.crash(machine)],
       [3, 'crash in a write', (machine) => faults.crashInWrite(machine, ['/', '/inbox/', '/mls-', '/group/'])],
       [1, 'restart', (machine) => faults.restart(machine)],
@@ -133,30 +139,65 @@ class GroupScenario {
       [1, 'partition', (first, second) => faults.partition(first, second)],
       [1, 'roll back', (machine) => faults.rollBack(machine)],
     ].filter(() => dice.chance(0.6))
-    return [...usual, ...optional].flatMap(([weight, ...action]) => Array(weight).fill(action))
+    const ofOwner = (act) => (_, other) => {
+      const owners = this.#members().filter((each) => this.#recordOf(each).charter.owner === each.peerId)
+      if (owners.length > 0) act(dice.pick(owners), other)
+    }
+    // By chance alone, an owner would hardly ever be restored between two hand-overs.
+    const forgetful = [
+      [5, 'an owner hands over', ofOwner(change('group.transfer'))],
+      [2, 'an owner adds', ofOwner(change('group.add'))],
+      [2, 'roll back', (machine) => faults.rollBack(machine)],
+      [3, 'an owner hands over, is rolled back, and does so again', ofOwner((owner) => this.#handOverTwice(owner))],
+    ]
+    const actions = [...usual, ...optional, ...(dice.chance(0.25) ? forgetful : [])]
+    return actions.flatMap(([weight, ...action]) => Array(weight).fill(action))
   }
 
-  /** An owner that forgets a hand-over and makes another splits the group. docs/groups.md names that limit. */
-  #mayGive(machine) {
-    if (this.#recordOf(machine)?.charter.owner !== machine.peerId) return true
-    if (machine.rollbacks > 0 && this.#givers.has(machine)) return false
-    return Boolean(this.#givers.add(machine))
+  #handOverTwice(owner) {
+    const { dice, faults, group } = this
+    const handOver = (side) => {
+      const peer = dice.pick(side).peerId
+      return dice.chance(0.2)
+        ? this.#request(owner, 'group.leave', { group })
+        : this.#request(owner, 'group.transfer', { group, peer })
+    }
+    const others = this.world.machines.filter((machine) => machine !== owner)
+    const [near, far] = [[], []]
+    const first = dice.between(0, 1)
+    for (const [index, machine] of others.entries())
+      (index === first || (index > 1 && dice.chance(0.5)) ? near : far).push(machine)
+    faults.backUp(owner)
+    faults.switchSides(owner, near, far, () => owner.node && handOver(far))
+    void handOver(near)
   }
 
   #watch(machine) {
     const { delivery } = machine.core
     const send = delivery.send.bind(delivery)
     delivery.send = (draft) => {
-      if (draft.kind === 'group') {
-        const packet = JSON.parse(draft.plaintext)
-        this.ledger.queued(machine, packet)
-        const { type, at, outcome, proposal } = packet
-        const what = `${type} ${outcome ?? proposal?.action ?? ''} at ${at?.term}/${at?.epoch}/${at?.id.slice(0, 4)}`
-        this.trace?.(`    ${machine.name} > ${this.ledger.machineOf(draft.to).name}: ${what}`)
-      }
+      if (draft.kind === 'group') this.#note(machine, draft.to, draft.plaintext)
       return send(draft)
     }
+    const knock = delivery.knock.bind(delivery)
+    delivery.knock = async (to, content, frame) => {
+      this.ledger.count('knocks')
+      this.#note(machine, to, frame)
+      const answer = await knock(to, content, frame)
+      if (answer) this.#note(this.ledger.machineOf(to), machine.peerId, answer)
+      return answer
+    }
     this.sabotage?.(machine.core)
+  }
+
+  #note(from, to, plaintext) {
+    const { ledger } = this
+    const packet = JSON.parse(plaintext)
+    ledger.queued(from, packet)
+    const { type, at = packet.line, outcome, proposal, charter } = packet
+    const seats = charter?.members.map(({ peer }) => ledger.machineOf(peer).name + (peer === charter.owner ? '*' : ''))
+    const what = `${type} ${outcome ?? proposal?.action ?? seats ?? ''} at ${at?.term}/${at?.epoch}/${at?.id.slice(0, 4)}`
+    this.trace?.(`    ${from.name} > ${ledger.machineOf(to).name}: ${what}`)
   }
 
   #request({ node }, method, params) {
@@ -176,23 +217,12 @@ class GroupScenario {
   }
 
   #recordOf({ core }) {
-    return core.store.failure ? undefined : core.groups.loaded?.register.get(this.group)
+    return !core || core.store.failure ? undefined : core.groups.loaded?.register.get(this.group)
   }
 
-  /** One that only a former member holds is gone: all its members were restored to before it. */
-  #latestCharter() {
-    const held = this.world.machines.flatMap((machine) => this.#recordOf(machine)?.charter ?? [])
-    const alive = held.filter(({ id, members }) =>
-      members.some(({ peer }) => this.#recordOf(this.ledger.machineOf(peer))?.charter.id === id),
-    )
-    const charters = alive.length > 0 ? alive : held
-    return charters.sort((a, b) => b.term - a.term || b.epoch - a.epoch)[0]
-  }
-
+  /** The nodes that take themselves for members. */
   #members() {
-    const members = this.#latestCharter().members.map(({ peer }) => this.ledger.machineOf(peer))
-    // The last one to leave has nobody to tell.
-    return members.filter((machine) => members.length > 1 || this.#recordOf(machine)?.state !== 'left')
+    return this.world.machines.filter((machine) => this.#recordOf(machine)?.state === 'member')
   }
 
   #receipts() {
@@ -209,72 +239,27 @@ class GroupScenario {
     const { time, ledger } = this
     for (let pause = 5 * SECOND, end = time.now + SETTLING_MS; time.now < end; pause = Math.min(2 * pause, MINUTE)) {
       await time.pass(pause)
-      if (this.#isLost || this.#unfinished().length === 0) return
-      if (pause === MINUTE) for (const machine of [...this.#orphans(), ...this.#stranded()]) this.#rescue(machine)
+      if (this.#unfinished().length === 0) return
     }
     throw new Error(`stuck: ${this.#unfinished().join('; ')}${ledger.hadRollback ? ' (after a rollback)' : ''}`)
   }
 
-  /** Members that were restored to before they joined, and whose sponsor has gone. docs/groups.md names that limit. */
-  #orphans() {
-    const latest = this.#latestCharter()
-    const members = this.#members()
-    const sponsors = ({ core }, { peerId }) => core.groups.loaded?.parts.membership.sponsors(latest, peerId)
-    const hasForgotten = (machine) => {
-      const record = this.#recordOf(machine)
-      return record?.state !== 'member' && record?.since !== seatOf(latest, machine.peerId).since.id
-    }
-    return members.filter(
-      (machine) =>
-        machine.rollbacks > 0 &&
-        hasForgotten(machine) &&
-        !members.some((other) => this.#recordOf(other)?.state === 'member' && sponsors(other, machine)),
-    )
-  }
-
-  /** Restored nodes that know the way to nobody who is still in the group. It names that one too. */
-  #stranded() {
-    return this.world.machines.filter((machine) => {
-      const { state, charter } = this.#recordOf(machine) ?? {}
-      if (machine.rollbacks === 0 || state !== 'member' || charter.owner === machine.peerId) return false
-      return charter.members.every(({ peer }) => !machine.core.contacts.reachable(peer))
-    })
-  }
-
-  /** What the manual tells the operators to do. */
-  #rescue(restored) {
-    const { ledger, world, group } = this
-    const { peerId } = restored
-    if (!this.#members().includes(restored)) return void this.#request(restored, 'group.leave', { group })
-    const members = this.#members().filter(
-      (machine) => machine !== restored && this.#recordOf(machine)?.state === 'member',
-    )
-    const contact = members.find(({ core }) => core.contacts.active(peerId))
-    if (!contact && peerId === this.#latestCharter().owner) {
-      ledger.count('groups lost with a restored owner')
-      for (const machine of world.machines) ledger.everOut.add(machine)
-      this.#isLost = true
-    } else if (members.length > 0) {
-      ledger.count(`restored members that an operator ${contact ? 'added again' : 'removed'}`)
-      void this.#request(contact ?? members[0], contact ? 'group.add' : 'group.remove', { group, peer: peerId })
-    }
-  }
-
+  /** Every node that takes itself for a member, and every member that it lists, must have the keys of its epoch. */
   #unfinished() {
-    const { ledger, world } = this
-    const latest = this.#latestCharter()
-    const members = this.#members()
-    const astray = world.machines.flatMap((machine) => {
-      const { state, charter, keys, pending = [] } = this.#recordOf(machine) ?? {}
-      const isRight = members.includes(machine)
-        ? state === 'member' && keys?.id === latest.id && pending.length === 0
-        : state !== 'member'
-      const where = `${charter?.term}/${charter?.epoch} of ${latest.term}/${latest.epoch}, keys ${keys?.epoch}`
-      return isRight ? [] : `${machine.name} is ${state} in ${where}, ${pending.length} proposals`
+    const { ledger } = this
+    const astray = this.#members().flatMap((machine) => {
+      const { charter } = this.#recordOf(machine)
+      const seated = charter.members.map(({ peer }) => ledger.machineOf(peer))
+      return [...new Set([...seated, ...this.#members()])].flatMap((other) => {
+        const { state, charter: held, keys, pending = [] } = this.#recordOf(other) ?? {}
+        const isRight = state === 'member' && held.id === charter.id && keys?.id === charter.id && pending.length === 0
+        const where = `${held?.term}/${held?.epoch}/${held?.id.slice(0, 4)}, keys ${keys?.epoch}`
+        return isRight ? [] : `${other.name} is ${state} in ${where}, ${pending.length} proposals`
+      })
     })
     const waiting = this.#receipts().flatMap(([letter, copies]) =>
       copies.filter((copy) => !ledger.isSettled(letter, copy)).map((copy) => `${letter.body} ${JSON.stringify(copy)}`),
     )
-    return [...astray, ...waiting]
+    return [...new Set(astray), ...waiting]
   }
 }

@@ -136,7 +136,7 @@ export class MaepProtocols {
     const { reply, admission } = await this.hostOf(connection).answerHello(connection.remotePeer.toString(), hello)
     if (admission) {
       this.admissions.set(connection, admission)
-      this.strangers.delete(connection)
+      if (!admission.isBrief) this.strangers.delete(connection)
     } else this.admissions.delete(connection)
     stream.send(reply)
     await hangUp(stream)

@@ -1,0 +1,155 @@
+import { MINUTE, SECOND } from '../wire/limits.js'
+import { descendsFrom, hasSeen, merge, seatOf, signerOf } from './charter.js'
+import type { Committer } from './committer.js'
+import { branchesTo, hasDeed, isHeirOf } from './deeds.js'
+import type { Group } from './group.js'
+import { cardFrom, introductionsOf, ownIntroduction } from './introductions.js'
+import type { Machinery, Reply, Verdict } from './machinery.js'
+import type { Charter, Introduction, PacketOf, Position } from './packets.js'
+import { packetIn } from './post.js'
+import type { RollCall } from './roll-call.js'
+import { counted, hasMajority, openGivers } from './tenure.js'
+
+/** Each reason to stand firm adds to the wait before an owner gives way, so that the other is first as a rule. */
+const FIRMNESS_STEP_MS = 30 * SECOND
+/** A dissent is repeated more often than this while its cause lasts. */
+const DISPUTE_LAPSES_MS = 15 * MINUTE
+/** How far a rival may be ahead in terms or epochs. One that could name any number could use the numbers up. */
+const MAX_LEAD = 2 ** 20
+
+/**
+ * Makes one owner of two. A node that is shown a rival's charter dissents. An owner whose own members dissent gives
+ * way, unless its hand-over is final, and the other joins the two lines in a later term than either.
+ */
+export class Succession {
+  private readonly disputes = new Map<string, { since: number; lastHeard: number }>()
+
+  constructor(private readonly parts: Machinery & { committer: Committer; rollCall: RollCall }) {}
+
+  /** Counts a member that is at that position towards the owner's majority. */
+  notice({ id, charter, tenure }: Group, from: string, at: Position): void {
+    if (!tenure?.followers || at.term !== charter.term || !descendsFrom(charter, at)) return
+    const updated = counted(tenure, charter, from)
+    if (updated !== tenure) this.parts.register.update(id, () => ({ tenure: updated }))
+  }
+
+  /** A member that has been taken off its line of epochs by a hand-over shows that line to the heir. */
+  afterMove({ charter: left }: Group, moved: Group): Group {
+    const { register, post, identity } = this.parts
+    const { id, charter } = moved
+    if (left.term >= charter.term || hasSeen(charter, left)) return moved
+    post.sendUnlessQueued(charter.owner, packetIn(left, { type: 'charter', charter: left }))
+    return this.takesIn(moved, left, identity.peerId) ? (register.get(id) as Group) : moved
+  }
+
+  /**
+   * An owner that was restored can hand over before it has learnt what it forgot, removals included. The heir takes
+   * that in if a member has followed it. On the giver's word alone it could be a commit made after the hand-over.
+   */
+  takesIn(group: Group, line: Charter, shownBy: string): boolean {
+    const { register, identity, runtime } = this.parts
+    const { id, state, charter, forgotten } = group
+    const signer = signerOf(line)
+    const isDue =
+      state === 'member' &&
+      charter.owner === identity.peerId &&
+      line.term < charter.term &&
+      !hasSeen(charter, line) &&
+      openGivers(group, runtime.now()).includes(signer) &&
+      shownBy !== signer &&
+      seatOf(charter, shownBy) !== undefined &&
+      isWithinReach(line, charter)
+    if (isDue && !(forgotten && hasSeen(forgotten, line)))
+      register.update(id, () => ({ forgotten: forgotten && !hasSeen(line, forgotten) ? merge(forgotten, line) : line }))
+    return isDue
+  }
+
+  async onRival(group: Group, rival: Charter, from: string, reply: Reply, peers: Introduction[] = []): Promise<void> {
+    const { identity, post, rollCall, alarm } = this.parts
+    const { id, charter } = group
+    const { peerId: self } = identity
+    if (rival.owner === self) return this.onOffer(group, rival, from, reply)
+    // The rival's owner has given way to ours, which will tell us.
+    if (rival.owner === charter.owner) return
+    alarm(
+      from,
+      id,
+      `The group has two owners, ${charter.owner} and ${rival.owner}, because an earlier one handed it over twice. Unless both hand-overs are final, one gives way within minutes. Otherwise one should, with "maepd group transfer".`,
+    )
+    if (seatOf(rival, self)) reply(this.dissentFor(charter))
+    if (charter.owner === self) return rollCall.missed(id, from)
+    if (group.state !== 'member') return
+    // It may have gone over to the rival.
+    post.sendUnlessQueued(charter.owner, packetIn(charter, { type: 'status' }))
+    // This node may be the only one that is on both lines. Any other would be passing on a stranger's word.
+    if (branchesTo(rival.owner, rival, charter, [self]))
+      post.sendUnlessQueued(charter.owner, this.dissentFor(rival, peers))
+  }
+
+  async onDissent(group: Group, dissent: PacketOf<'dissent'>, from: string): Promise<Verdict> {
+    const { identity, committer, rollCall, contacts, post, runtime } = this.parts
+    const { id, charter } = group
+    const { line, deeds, peers } = dissent
+    const deed = deeds.at(-1)
+    if (group.state !== 'member' || charter.owner !== identity.peerId || !seatOf(charter, from)) return 'done'
+    if (!deed || deed.to === charter.owner || hasDeed(charter, deed) || isHeirOf(charter, deed.to, dissent))
+      return 'done'
+    const { to: heir } = deed
+    const introduction = peers.find((each) => each.peer === heir && cardFrom(each, runtime.now()))
+    const mayGiveWay =
+      branchesTo(heir, dissent, charter, openGivers(group, runtime.now())) &&
+      deeds.every(({ term, epoch }) => term <= line.term && epoch <= line.epoch) &&
+      isWithinReach(line, charter) &&
+      !post.blockOn(heir) &&
+      (introduction ?? contacts.reachable(heir)) !== undefined
+    // The member dissents again each time that it is shown our charter.
+    rollCall.missed(id, from, { isUrgent: mayGiveWay })
+    if (mayGiveWay && this.hasWaited(group, heir)) {
+      this.disputes.delete(id)
+      await committer.giveWay(group, { heir, rival: dissent, introduction })
+    }
+    return 'done'
+  }
+
+  forget(id: string): void {
+    this.disputes.delete(id)
+  }
+
+  /** The other line names this node as its owner. */
+  private async onOffer(group: Group, rival: Charter, from: string, reply: Reply): Promise<void> {
+    const { identity, committer } = this.parts
+    const { charter, state } = group
+    const { peerId: self } = identity
+    if (!seatOf(charter, from)) return reply({ type: 'dismissal', group: charter.group, of: rival.id })
+    // When each has given way to the other, the lesser peer id takes the group.
+    const isOurs = charter.owner === self || (charter.owner === from && self < from)
+    if (!isOurs || state !== 'member') return reply(packetIn(charter, { type: 'charter', charter }))
+    // A member may add and remove others in any case. Anybody else's changes could be those of a former owner.
+    if (isWithinReach(rival, charter))
+      await committer.absorb(group, rival, { withChanges: seatOf(charter, signerOf(rival)) !== undefined })
+  }
+
+  /** It tells no more than who has the group on that line, since the other may be a former owner's. */
+  private dissentFor(line: Charter, offered: Introduction[] = []): PacketOf<'dissent'> {
+    const { group, term, epoch, id, owner, deeds } = line
+    const known = owner === this.parts.identity.peerId ? ownIntroduction(this.parts) : undefined
+    const peers =
+      known ?? introductionsOf(this.parts.contacts, [owner])[0] ?? offered.filter(({ peer }) => peer === owner)
+    return { type: 'dissent', group, line: { term, epoch, id }, deeds, peers: peers.slice(0, 1) }
+  }
+
+  private hasWaited({ id, charter, tenure }: Group, heir: string): boolean {
+    const now = this.parts.runtime.now()
+    const last = this.disputes.get(id)
+    const since = last && Math.abs(now - last.lastHeard) < DISPUTE_LAPSES_MS ? Math.min(last.since, now) : now
+    this.disputes.set(id, { since, lastHeard: now })
+    // A rival that is a member here loses none of its changes by giving way, and this node might.
+    const firmness =
+      4 * Number(hasMajority(tenure)) + 2 * Number(seatOf(charter, heir) !== undefined) + Number(charter.owner < heir)
+    return now - since >= (1 + firmness) * FIRMNESS_STEP_MS
+  }
+}
+
+function isWithinReach(theirs: Position, ours: Position): boolean {
+  return theirs.term - ours.term <= MAX_LEAD && theirs.epoch - ours.epoch <= MAX_LEAD
+}
