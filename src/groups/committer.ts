@@ -169,7 +169,7 @@ export class Committer {
   }
 
   private charterOf(group: Group, id: string, agenda: Agenda, handOver?: HandOver): Charter {
-    const { warrants, identity } = this.parts
+    const { warrants, identity, runtime } = this.parts
     const { peerId: self } = identity
     const { charter } = group
     const { heir, rival } = handOver ?? {}
@@ -183,7 +183,8 @@ export class Committer {
       agenda.settled.some(
         ({ by, proposal }) => proposal.action === 'remove' && proposal.peer === peerId && by !== peerId,
       )
-    const givers = handOver ? this.giversAfter(group) : charter.givers?.filter((peerId) => !isExpelled(peerId))
+    const open = openGivers(group, runtime.now()).filter((peerId) => !isExpelled(peerId))
+    const givers = handOver ? this.giversAfter(group) : open.length > 0 ? open : undefined
     const members = charter.members.map((seat) => ({
       ...seat,
       warrant: seat.peer === self ? warrantFor(self, charter, identity) : warrants.bestFor(charter, seat),

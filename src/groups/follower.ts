@@ -1,7 +1,7 @@
 import { SECOND } from '../wire/limits.js'
 import { descendsFrom, leadsTo, peersOf, seatOf, signerOf } from './charter.js'
 import type { Committer } from './committer.js'
-import type { Group } from './group.js'
+import { hasEnded, type Group } from './group.js'
 import type { Parcel } from './intake.js'
 import { LINGER_MS } from './limits.js'
 import type { Machinery, Reply, Verdict } from './machinery.js'
@@ -10,7 +10,7 @@ import { Unacceptable, type Epoch } from './mls/mls.js'
 import type { Charter, Introduction, PacketOf } from './packets.js'
 import { packetIn } from './post.js'
 import { standingOf } from './standing.js'
-import type { Succession } from './succession.js'
+import { isDueTo, type Succession } from './succession.js'
 
 /** By then a new member has been turned away a few times, and its next try may be far off. */
 const LATE_MS = 5 * SECOND
@@ -51,7 +51,7 @@ export class Follower {
     const met = roster.concerns(group.id, from) ? roster.introduce(moved, packet.peers, from) : []
     const isWelcome = welcome !== undefined && from === signerOf(charter)
     membership.inviteAdded(group, moved, isWelcome ? { charter, mls: welcome } : undefined)
-    if (from !== signerOf(charter)) this.tellDropped(group, moved)
+    if (from !== signerOf(charter) || !descendsFrom(latest, group.charter)) this.tellDropped(group, moved)
     const isLate = from !== charter.owner || runtime.now() - (deadline - LINGER_MS) > LATE_MS
     if (isLate) for (const peerId of met) delivery.greet(peerId)
     return moved.state === 'member' && !isNext && isAhead(charter, latest, moved) ? 'hold' : 'done'
@@ -84,10 +84,16 @@ export class Follower {
     const { identity, roster, post, committer, succession } = this.parts
     const held = group.charter
     const tell = (peerId: string): void => post.sendUnlessQueued(peerId, packetIn(held, { type: 'status' }))
+    const seat = seatOf(charter, identity.peerId)
+    // One that has gone follows the group only while its own membership is in it. A new one takes a welcome.
+    const isConcerned = seat ? seat.since.id === group.since : seatOf(held, identity.peerId)
+    const followed = group.state === 'member' || isConcerned ? charter : undefined
     switch (standingOf(charter, held, from, identity.peerId)) {
       case 'unentitled':
         throw new Unacceptable('Its charter does not bear the signature of the owner.')
       case 'rival':
+        // One that has gone takes the group only to pass it on.
+        if (hasEnded(group) && from === held.owner && isDueTo(identity.peerId, charter, held, from)) return followed
         await succession.onRival(group, charter, from, reply, peers)
         return undefined
       case 'known':
@@ -101,12 +107,8 @@ export class Follower {
           if (from !== held.owner) post.sendUnlessQueued(held.owner, packetIn(charter, { type: 'charter', charter }))
         } else if (group.state === 'member') await committer.reunite(group, charter)
         return undefined
-      case 'newer': {
-        if (group.state === 'member') return charter
-        // One that has gone follows the group only while its own membership is in it. A new one takes a welcome.
-        const seat = seatOf(charter, identity.peerId)
-        return (seat ? seat.since.id === group.since : seatOf(held, identity.peerId)) ? charter : undefined
-      }
+      case 'newer':
+        return followed
     }
   }
 

@@ -23,8 +23,9 @@ export class Membership {
 
   /** The charter has been checked, and is not older than the one held. `entered` are keys that have come with it. */
   advance(group: Group, charter: Charter, entered?: { epoch: Epoch; charter: Charter }): Group {
-    const { register, identity } = this.parts
+    const { register, identity, runtime } = this.parts
     const seat = seatOf(charter, identity.peerId)
+    const isNewOwner = charter.owner !== register.get(group.id)?.charter.owner
     entered?.epoch.keep()
     const moved: Group = {
       ...group,
@@ -33,14 +34,14 @@ export class Membership {
       since: seat?.since.id ?? group.since,
       state: group.state === 'left' ? 'left' : seat ? 'member' : 'removed',
       keys: entered ? positionOf(entered.charter) : group.keys,
-      tenure: this.tenureIn(group, charter),
+      tenure: this.tenureIn(isNewOwner ? { since: runtime.now(), followers: [] } : group.tenure, charter),
       forgotten: charter.owner === identity.peerId ? group.forgotten : undefined,
     }
     const saved = register.save({
       ...moved,
       pending: seat ? group.pending.filter((each) => this.isOpen(each, moved)) : [],
     })
-    if (charter.owner !== group.charter.owner && saved.state === 'member') this.greetHeir(saved)
+    if (isNewOwner && charter.givers && saved.state === 'member') this.greetHeir(saved)
     return saved
   }
 
@@ -88,11 +89,10 @@ export class Membership {
       post.send(peerId, packetIn(charter, { type: 'peers', peers: page }))
   }
 
-  private tenureIn({ charter: before, tenure }: Group, charter: Charter): Tenure | undefined {
-    const { identity, runtime } = this.parts
-    if (charter.owner !== identity.peerId) return undefined
-    const kept = before.owner === charter.owner ? tenure : { since: runtime.now(), followers: [] }
-    return kept && counted(kept, charter)
+  private tenureIn(tenure: Tenure | undefined, charter: Charter): Tenure | undefined {
+    return tenure && charter.owner === this.parts.identity.peerId && charter.givers
+      ? counted(tenure, charter)
+      : undefined
   }
 
   /** The heir counts who follows it. It may get the charter before them or after them, so both sides speak. */

@@ -3,7 +3,7 @@ import type { Plan } from '../store/schedule.js'
 import { Table } from '../store/table.js'
 import { MaepError, messageOf } from '../wire/errors.js'
 import { decodePayload } from '../wire/payload.js'
-import { covers, departureOf, seatOf } from './charter.js'
+import { covers, departureOf, hasSeen, seatOf } from './charter.js'
 import { hasEnded, hasKeys, type Group } from './group.js'
 import type { Parcel } from './intake.js'
 import { MAX_PARTING_MESSAGES } from './limits.js'
@@ -47,7 +47,10 @@ export class Reader {
     if (!covers(charter, at) && hasEnded(group)) return ['unknown']
     if (state === 'left') return ['refused', 'The member has left the group.']
     if (!covers(charter, at) || state === 'invited') return undefined
-    if (!seatOf(charter, from) && !this.isParting(group, from, n)) return ['refused', 'The sender is not in the group.']
+    if (!seatOf(charter, from) && !this.isParting(group, from, n)) {
+      // It may be a member on a line of epochs that is yet to be joined with this one.
+      return !hasSeen(charter, at) && state === 'member' ? ['again'] : ['refused', 'The sender is not in the group.']
+    }
     if (this.parts.mls.keyring.has(group.id, at.id)) return this.open(group, packet, parcel)
     if (state === 'removed') return ['refused', 'The member was removed before it could read that.']
     return hasKeys(group) ? ['again'] : undefined

@@ -7,6 +7,7 @@ import type { Group } from './group.js'
 import type { Parcel } from './intake.js'
 import { COMMITS_FOR_OTHERS } from './limits.js'
 import type { Packet, PacketOf } from './packets.js'
+import { packetIn } from './post.js'
 import { RollCall } from './roll-call.js'
 import { Succession } from './succession.js'
 
@@ -101,13 +102,15 @@ export class Steward {
     for (const group of register.all()) if (group.state === 'member') membership.report(group, group.charter.owner)
   }
 
-  /** Two members that meet say where they stand, which is how a restored one finds out. */
+  /** Two members that meet say where they stand, which is how a restored one finds out. So does one that has gone. */
   private compareNotes(peerId: string): void {
-    const { register, contacts, membership, store } = this.parts
+    const { register, roster, contacts, membership, post, store } = this.parts
     if (store.failure) return void this.unanswered.add(peerId)
     this.unanswered.delete(peerId)
     for (const group of contacts.members.groupsOf(peerId).flatMap((id) => register.get(id) ?? [])) {
-      if (group.state === 'member' && seatOf(group.charter, peerId)) membership.report(group, peerId)
+      const farewell = roster.farewellTo(group.id, peerId)
+      if (farewell) post.sendUnlessQueued(peerId, packetIn(farewell, { type: 'status' }))
+      else if (group.state === 'member' && seatOf(group.charter, peerId)) membership.report(group, peerId)
     }
   }
 

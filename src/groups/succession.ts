@@ -50,14 +50,15 @@ export class Succession {
     const { register, identity, runtime } = this.parts
     const { id, state, charter, forgotten } = group
     const signer = signerOf(line)
+    const isOwn = signer === identity.peerId
+    const isWitnessed =
+      openGivers(group, runtime.now()).includes(signer) && shownBy !== signer && seatOf(charter, shownBy) !== undefined
     const isDue =
       state === 'member' &&
       charter.owner === identity.peerId &&
       line.term < charter.term &&
       !hasSeen(charter, line) &&
-      openGivers(group, runtime.now()).includes(signer) &&
-      shownBy !== signer &&
-      seatOf(charter, shownBy) !== undefined &&
+      (isOwn ? shownBy === signer : isWitnessed) &&
       isWithinReach(line, charter)
     if (isDue && !(forgotten && hasSeen(forgotten, line)))
       register.update(id, () => ({ forgotten: forgotten && !hasSeen(line, forgotten) ? merge(forgotten, line) : line }))
@@ -121,9 +122,8 @@ export class Succession {
     const { charter, state } = group
     const { peerId: self } = identity
     if (!seatOf(charter, from)) return reply({ type: 'dismissal', group: charter.group, of: rival.id })
-    // When each has given way to the other, the lesser peer id takes the group.
-    const isOurs = charter.owner === self || (charter.owner === from && self < from)
-    if (!isOurs || state !== 'member') return reply(packetIn(charter, { type: 'charter', charter }))
+    if (!isDueTo(self, rival, charter, from) || state !== 'member')
+      return reply(packetIn(charter, { type: 'charter', charter }))
     // A member may add and remove others in any case. Anybody else's changes could be those of a former owner.
     if (isWithinReach(rival, charter))
       await committer.absorb(group, rival, { withChanges: seatOf(charter, signerOf(rival)) !== undefined })
@@ -148,6 +148,13 @@ export class Succession {
       4 * Number(hasMajority(tenure)) + 2 * Number(seatOf(charter, heir) !== undefined) + Number(charter.owner < heir)
     return now - since >= (1 + firmness) * FIRMNESS_STEP_MS
   }
+}
+
+/** Whether this node is to take a rival line that names it. Of two that name each other, only one may. */
+export function isDueTo(self: string, rival: Charter, held: Charter, shownBy: string): boolean {
+  if (rival.owner !== self) return false
+  if (held.owner === self) return true
+  return held.owner === shownBy && (rival.term === held.term ? self < shownBy : rival.term > held.term)
 }
 
 function isWithinReach(theirs: Position, ours: Position): boolean {
