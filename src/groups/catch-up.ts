@@ -1,6 +1,6 @@
 import { RateLimit } from '../runtime/rate-limit.js'
-import { SECOND } from '../wire/limits.js'
-import { covers, peersOf, seatOf, signerOf } from './charter.js'
+import { MINUTE, SECOND } from '../wire/limits.js'
+import { covers, peersOf, positionOf, seatOf, signerOf } from './charter.js'
 import { hasKeys, type Group } from './group.js'
 import { introductionsOf } from './introductions.js'
 import { MAX_MEMBERS, patienceMs } from './limits.js'
@@ -14,10 +14,15 @@ const ASKS_PER_PEER = { burst: 16, refillMs: 2 * SECOND }
 /** While there are members that have not been asked, the wait between two grows no further than this many doublings. */
 const PATIENCE_WITH_LEADS = 2
 
+/** Asking a member of a rival's line again only shows whether the dispute is over. */
+const RIVAL_PATIENCE_MS = MINUTE
+
 /** What shows that this node is behind in a group. */
 interface Lag {
   /** Peers that have been seen further on, oldest first. */
   readonly leads: Map<string, Position>
+  /** Those of them that have turned out to follow a rival, and when. */
+  readonly rivals: Map<string, { at: Position; since: number }>
   /** The last peer that had news. */
   source?: string
   asks: number
@@ -40,13 +45,34 @@ export class CatchUp {
     // A node that knows of its removal takes no later charter, and would ask for ever.
     if (covers(group.charter, at) || !seatOf(group.charter, this.parts.identity.peerId)) return
     const lag = this.lagOf(group.id)
+    if (lag.rivals.get(from)?.at.id === at.id) return
     if (lag.leads.size < MAX_MEMBERS) lag.leads.set(from, at)
     lag.source = from
     lag.due = Math.min(lag.due, this.parts.runtime.now() + patienceMs(Math.min(lag.asks, PATIENCE_WITH_LEADS)))
   }
 
+  noticeRival({ id, charter }: Group, from: string, rival: Position): void {
+    if (covers(charter, rival)) return
+    const { leads, rivals } = this.lagOf(id)
+    leads.delete(from)
+    if (rivals.size < MAX_MEMBERS) rivals.set(from, { at: positionOf(rival), since: this.parts.runtime.now() })
+  }
+
   /** Gives when to look again. */
   attend(group: Group): number {
+    const { id, charter } = group
+    const now = this.parts.runtime.now()
+    const rivals = this.lags.get(id)?.rivals ?? new Map<string, never>()
+    for (const [peerId, { at }] of rivals) if (covers(charter, at)) rivals.delete(peerId)
+    const [first] = rivals
+    if (first && [...rivals.values()].every(({ since }) => Math.abs(now - since) >= RIVAL_PATIENCE_MS)) {
+      rivals.delete(first[0])
+      this.notice(group, first[0], first[1].at)
+    }
+    return Math.min(this.ask(group), rivals.size > 0 ? now + RIVAL_PATIENCE_MS : Infinity)
+  }
+
+  private ask(group: Group): number {
     const { roster, post, proposals, identity, runtime } = this.parts
     const { id, charter, keys, state } = group
     const leads = this.lags.get(id)?.leads ?? new Map<string, Position>()
@@ -54,7 +80,7 @@ export class CatchUp {
     const lacksKeys = state === 'member' && !hasKeys(group)
     const strangers = roster.strangersIn(group).filter((peerId) => state === 'member' || peerId === charter.owner)
     if (leads.size === 0 && !lacksKeys && (strangers.length === 0 || !seatOf(charter, identity.peerId))) {
-      this.lags.delete(id)
+      if (!this.lags.get(id)?.rivals.size) this.lags.delete(id)
       return Infinity
     }
     const lag = this.lagOf(id)
@@ -119,7 +145,11 @@ export class CatchUp {
 
   private lagOf(id: string): Lag {
     let lag = this.lags.get(id)
-    if (!lag) this.lags.set(id, (lag = { leads: new Map(), asks: 0, due: this.parts.runtime.now() + patienceMs(0) }))
+    if (!lag)
+      this.lags.set(
+        id,
+        (lag = { leads: new Map(), rivals: new Map(), asks: 0, due: this.parts.runtime.now() + patienceMs(0) }),
+      )
     return lag
   }
 }

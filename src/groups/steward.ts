@@ -29,7 +29,7 @@ export class Steward {
   constructor(private readonly parts: StewardParts) {
     this.catchUp = new CatchUp(parts)
     const rollCall = new RollCall(parts)
-    this.succession = new Succession({ ...parts, rollCall })
+    this.succession = new Succession({ ...parts, rollCall, catchUp: this.catchUp })
     this.clerk = new Clerk({ ...parts, catchUp: this.catchUp, rollCall, succession: this.succession })
     parts.delivery.linked.on((peerId) => parts.runtime.run(() => this.compareNotes(peerId)))
     parts.store.recovered.on(() => {

@@ -1,4 +1,6 @@
-import { MINUTE, SECOND } from '../wire/limits.js'
+import { RateLimit } from '../runtime/rate-limit.js'
+import { HOUR, MINUTE, SECOND } from '../wire/limits.js'
+import type { CatchUp } from './catch-up.js'
 import { descendsFrom, hasSeen, merge, seatOf, signerOf } from './charter.js'
 import type { Committer } from './committer.js'
 import { branchesTo, hasDeed, isHeirOf } from './deeds.js'
@@ -14,6 +16,8 @@ import { counted, hasMajority, openGivers } from './tenure.js'
 const FIRMNESS_STEP_MS = 30 * SECOND
 /** A dissent is repeated more often than this while its cause lasts. */
 const DISPUTE_LAPSES_MS = 15 * MINUTE
+/** A dispute that only an operator can end must not push the other alerts out of the log. */
+const ALARMS_PER_GROUP = { burst: 2, refillMs: HOUR }
 /** How far a rival may be ahead in terms or epochs. One that could name any number could use the numbers up. */
 const MAX_LEAD = 2 ** 20
 
@@ -22,9 +26,12 @@ const MAX_LEAD = 2 ** 20
  * way, unless its hand-over is final, and the other joins the two lines in a later term than either.
  */
 export class Succession {
+  private readonly alarmRate: RateLimit
   private readonly disputes = new Map<string, { since: number; lastHeard: number }>()
 
-  constructor(private readonly parts: Machinery & { committer: Committer; rollCall: RollCall }) {}
+  constructor(private readonly parts: Machinery & { committer: Committer; rollCall: RollCall; catchUp: CatchUp }) {
+    this.alarmRate = new RateLimit(parts.runtime, ALARMS_PER_GROUP)
+  }
 
   /** Counts a member that is at that position towards the owner's majority. */
   notice({ id, charter, tenure }: Group, from: string, at: Position): void {
@@ -66,17 +73,19 @@ export class Succession {
   }
 
   async onRival(group: Group, rival: Charter, from: string, reply: Reply, peers: Introduction[] = []): Promise<void> {
-    const { identity, post, rollCall, alarm } = this.parts
+    const { identity, post, rollCall, catchUp, alarm } = this.parts
     const { id, charter } = group
     const { peerId: self } = identity
+    catchUp.noticeRival(group, from, rival)
     if (rival.owner === self) return this.onOffer(group, rival, from, reply)
     // The rival's owner has given way to ours, which will tell us.
     if (rival.owner === charter.owner) return
-    alarm(
-      from,
-      id,
-      `The group has two owners, ${charter.owner} and ${rival.owner}, because an earlier one handed it over twice. Unless both hand-overs are final, one gives way within minutes. Otherwise one should, with "maepd group transfer".`,
-    )
+    if (this.alarmRate.take(id))
+      alarm(
+        from,
+        id,
+        `The group has two owners, ${charter.owner} and ${rival.owner}, because an earlier one handed it over twice. Unless both hand-overs are final, one gives way within minutes. Otherwise one should, with "maepd group transfer".`,
+      )
     if (seatOf(rival, self)) reply(this.dissentFor(charter))
     if (charter.owner === self) return rollCall.missed(id, from)
     if (group.state !== 'member') return

@@ -1,14 +1,16 @@
-// Five real daemons chat through adds, removes, SIGKILLs and a long absence: daemons.js [--rounds 12] [--seed 1].
+// Five real daemons chat through adds, removes, SIGKILLs, an absence and restores: daemons.js [--rounds 12] [--seed 1].
 // Each must end with exactly the messages that were meant for it, once each, and all members in one epoch.
 import assert from 'node:assert/strict'
+import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { parseArgs } from 'node:util'
 import { EARLIER_EPOCHS } from '../../dist/groups/limits.js'
 import { connect } from '../../dist/index.js'
-import { cleanUp, defer } from '../support/cleanup.js'
+import { cleanUp, defer, temporaryFolder } from '../support/cleanup.js'
 import { Dice } from '../support/dice.js'
 import { inboxOf } from '../support/nodes.js'
-import { startDaemon } from '../support/processes.js'
+import { maepd, startDaemon } from '../support/processes.js'
+import { succeeded } from '../support/sockets.js'
 import { eventually } from '../support/waiting.js'
 
 const MESSAGES_PER_ROUND = 8
@@ -50,6 +52,24 @@ class Member {
 
   crash() {
     return (this.#up = this.kill().then(() => this.#start()))
+  }
+
+  async backUp() {
+    this.backup = join(temporaryFolder(), 'node.backup')
+    await this.#run('backup', this.backup)
+  }
+
+  /** What it had received is gone with the rest. */
+  async restore() {
+    await this.kill()
+    await this.#run('restore', this.backup, '--replace')
+    this.due = []
+    await this.start()
+  }
+
+  async #run(...args) {
+    const env = { MAEP_BACKUP_PASSPHRASE: 'only for this run' }
+    succeeded(await maepd([...args, '--home', this.daemon.home], { env }))
   }
 
   /** Repeats a request that a kill has cut off. */
@@ -107,8 +127,19 @@ async function allDelivered(member) {
   }
 }
 
+async function checkInboxes() {
+  for (const member of all) await allDelivered(member)
+  for (const { name, node, due } of all) {
+    const messages = await inboxOf(node)
+    assert.deepEqual(messages.map(({ body }) => body).sort(), due.sort(), name)
+    assert.ok(messages.every(({ security }) => security === 'mls'))
+    console.log(`${name} has its ${due.length} messages, once each.`)
+  }
+}
+
 async function run() {
   for (const member of all) await member.start()
+  for (const member of [bob, erin]) await member.backUp()
   // Erin knows only Bob, and the others only Alice.
   for (const [host, guest] of [
     [alice, bob],
@@ -145,15 +176,16 @@ async function run() {
   await together(all)
   await alice.node.groups.transfer(TEAM, 'bob')
   await round(all, () => carol.ask((groups) => groups.rotate(TEAM)))
-  const { epoch } = await together(all)
+  await together(all)
+  await checkInboxes()
 
-  for (const member of all) await allDelivered(member)
-  for (const { name, node, due } of all) {
-    const messages = await inboxOf(node)
-    assert.deepEqual(messages.map(({ body }) => body).sort(), due.sort(), name)
-    assert.ok(messages.every(({ security }) => security === 'mls'))
-    console.log(`${name} has its ${due.length} messages, once each.`)
-  }
+  console.log('Bob, the owner, is restored to before he knew anybody, and so is Erin, who knew only him.')
+  for (const member of [bob, erin]) await member.restore()
+  await round([alice, carol, dave], undefined, [bob, erin])
+  await together(all)
+  await round(all)
+  const { epoch } = await together(all)
+  await checkInboxes()
   console.log(`${totals.messages} messages through ${totals.kills} SIGKILLs. All five are in epoch ${epoch}.`)
 }
 

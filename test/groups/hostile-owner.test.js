@@ -153,25 +153,3 @@ describe('a hostile owner cannot', () => {
     assert.match(await detailsOf(circle, bob), /could not go on/)
   })
 })
-
-describe('an owner that was restored, and hands the group over a second time,', () => {
-  it('makes two owners, which are told so, and are one group again when either gives way', async () => {
-    const circle = await circleOf(['alice', 'bob', 'carol', 'dave'])
-    const { alice, bob, carol, dave } = circle
-    const restore = circle.backUp(alice)
-    carol.kill()
-    await circle.run(alice.node.groups.transfer(TEAM, 'bob'))
-    await circle.rest()
-    for (const machine of [bob, dave]) machine.kill()
-    await restore()
-    await circle.start(carol)
-    await circle.run(alice.node.groups.transfer(TEAM, 'carol'))
-    await circle.rest()
-    for (const machine of [bob, dave]) await circle.start(machine)
-    await circle.rest()
-    for (const owner of [bob, carol]) assert.match(await detailsOf(circle, owner), /two owners.*group transfer/)
-    await circle.run(carol.node.groups.transfer(TEAM, bob.peerId))
-    await circle.rest(MINUTE)
-    assert.equal((await circle.assertTogether(alice, bob, carol, dave)).owner, bob.peerId)
-  })
-})

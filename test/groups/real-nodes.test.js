@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { readFileSync } from 'node:fs'
+import { cpSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { temporaryFolder } from '../support/cleanup.js'
@@ -37,6 +37,25 @@ describe('a group of real nodes', () => {
     await bob.close()
     const [, { body, from, via, security }] = await inboxOf(await carol.restart(), 2)
     assert.deepEqual([body, from, via, security], ['from bob', bob.peerId, 'mailbox', 'mls'])
+  })
+
+  it('brings back a member that was restored to before it knew anybody, by a knock through a relay', async () => {
+    const relay = await startRelay()
+    const alice = await startHiddenNode(relay)
+    let bob = await startHiddenNode(relay)
+    await bob.close()
+    const copy = temporaryFolder()
+    cpSync(bob.home, copy, { recursive: true })
+    bob = await bob.restart()
+    await bob.join((await alice.invite({ name: 'bob' })).token)
+    await alice.groups.create('team')
+    await alice.groups.add('team', 'bob')
+    await bob.wait((await hasJoined(bob).then(() => bob.groups.send('team', 'here'))).msg_id)
+
+    bob = await bob.restart({ home: copy })
+    await relaysAre(bob, 'ready')
+    const { state } = await alice.wait((await alice.groups.send('team', 'welcome back')).msg_id)
+    assert.deepEqual([state, await bodiesOf(bob, 1), await bob.contacts()], ['delivered', ['welcome back'], []])
   })
 
   it('is run from the command line', async () => {
