@@ -21,8 +21,6 @@ const RIVAL_PATIENCE_MS = MINUTE
 interface Lag {
   /** Peers that have been seen further on, oldest first. */
   readonly leads: Map<string, Position>
-  /** Those of them that have turned out to follow a rival, and when. */
-  readonly rivals: Map<string, { at: Position; since: number }>
   /** The last peer that had news. */
   source?: string
   asks: number
@@ -35,6 +33,8 @@ interface Lag {
  */
 export class CatchUp {
   private readonly lags = new Map<string, Lag>()
+  /** By group and peer, the leads that have turned out to follow a rival, and when. */
+  private readonly rivals = new Map<string, Map<string, { at: Position; since: number }>>()
   private readonly askRate: RateLimit
 
   constructor(private readonly parts: Machinery & { proposals: Proposals }) {
@@ -44,8 +44,8 @@ export class CatchUp {
   notice(group: Group, from: string, at: Position): void {
     // A node that knows of its removal takes no later charter, and would ask for ever.
     if (covers(group.charter, at) || !seatOf(group.charter, this.parts.identity.peerId)) return
+    if (this.rivals.get(group.id)?.get(from)?.at.id === at.id) return
     const lag = this.lagOf(group.id)
-    if (lag.rivals.get(from)?.at.id === at.id) return
     if (lag.leads.size < MAX_MEMBERS) lag.leads.set(from, at)
     lag.source = from
     lag.due = Math.min(lag.due, this.parts.runtime.now() + patienceMs(Math.min(lag.asks, PATIENCE_WITH_LEADS)))
@@ -53,8 +53,9 @@ export class CatchUp {
 
   noticeRival({ id, charter }: Group, from: string, rival: Position): void {
     if (covers(charter, rival)) return
-    const { leads, rivals } = this.lagOf(id)
-    leads.delete(from)
+    const rivals = this.rivals.get(id) ?? new Map<string, { at: Position; since: number }>()
+    this.rivals.set(id, rivals)
+    this.lags.get(id)?.leads.delete(from)
     if (rivals.size < MAX_MEMBERS) rivals.set(from, { at: positionOf(rival), since: this.parts.runtime.now() })
   }
 
@@ -62,7 +63,7 @@ export class CatchUp {
   attend(group: Group): number {
     const { id, charter } = group
     const now = this.parts.runtime.now()
-    const rivals = this.lags.get(id)?.rivals ?? new Map<string, never>()
+    const rivals = this.rivals.get(id) ?? new Map<string, never>()
     for (const [peerId, { at }] of rivals) if (covers(charter, at)) rivals.delete(peerId)
     const [first] = rivals
     if (first && [...rivals.values()].every(({ since }) => Math.abs(now - since) >= RIVAL_PATIENCE_MS)) {
@@ -80,7 +81,7 @@ export class CatchUp {
     const lacksKeys = state === 'member' && !hasKeys(group)
     const strangers = roster.strangersIn(group).filter((peerId) => state === 'member' || peerId === charter.owner)
     if (leads.size === 0 && !lacksKeys && (strangers.length === 0 || !seatOf(charter, identity.peerId))) {
-      if (!this.lags.get(id)?.rivals.size) this.lags.delete(id)
+      this.lags.delete(id)
       return Infinity
     }
     const lag = this.lagOf(id)
@@ -140,16 +141,13 @@ export class CatchUp {
   }
 
   forget(id: string): void {
+    this.rivals.delete(id)
     this.lags.delete(id)
   }
 
   private lagOf(id: string): Lag {
     let lag = this.lags.get(id)
-    if (!lag)
-      this.lags.set(
-        id,
-        (lag = { leads: new Map(), rivals: new Map(), asks: 0, due: this.parts.runtime.now() + patienceMs(0) }),
-      )
+    if (!lag) this.lags.set(id, (lag = { leads: new Map(), asks: 0, due: this.parts.runtime.now() + patienceMs(0) }))
     return lag
   }
 }

@@ -108,9 +108,17 @@ export function merge(ours: Draft, theirs: Draft): Draft {
   const departed = uniqueBy('peer', [...ours.departed, ...theirs.departed])
     .filter(({ peer }) => !members.some((seat) => seat.peer === peer))
     .sort(newestFirst)
+    .slice(0, MAX_DEPARTED)
   const [later, earlier] = ours.epoch >= theirs.epoch ? [ours, theirs] : [theirs, ours]
   const past = uniqueBy('id', [{ epoch: earlier.epoch, id: earlier.id }, ...ours.past, ...theirs.past])
-  return { ...ours, epoch: later.epoch, id: later.id, members, departed, past: past.sort(newestFirst) }
+  return {
+    ...ours,
+    epoch: later.epoch,
+    id: later.id,
+    members,
+    departed,
+    past: past.sort(newestFirst).slice(0, MAX_PAST),
+  }
 }
 
 /** Whether it holds together and bears the signature that it should. That says nothing of the signer's right. */

@@ -2,27 +2,18 @@ import { RateLimit } from '../runtime/rate-limit.js'
 import { toBase64url } from '../wire/base64url.js'
 import { nextAgenda, type Agenda } from './agenda.js'
 import { merge, nextCharter, peersOf, seatOf, type Change, type Draft } from './charter.js'
-import { unionOf, type Lineage } from './deeds.js'
+import { unionOf } from './deeds.js'
+import { charterOfCommit, giversAfterHandOver, type HandOver } from './drafting.js'
 import { hasKeys, type Group } from './group.js'
 import { COMMITS_FOR_OTHERS, MAX_MEMBERS } from './limits.js'
 import type { Machinery } from './machinery.js'
 import type { Membership } from './membership.js'
 import { Unacceptable } from './mls/mls.js'
-import { MAX_DEEDS, type Charter, type Introduction, type Position } from './packets.js'
+import type { Charter } from './packets.js'
 import { fitsEnvelope, packetIn } from './post.js'
-import { warranted } from './proposals.js'
-import { openGivers } from './tenure.js'
-import { warrantFor } from './warrant.js'
 
 const EPOCH_ID_BYTES = 12
 const NOTHING: Agenda = { entrants: [], removed: new Map(), vacated: [], settled: [], rejected: [] }
-
-interface HandOver {
-  heir: string
-  /** These are for an heir that has the group already, on another line. */
-  rival?: Lineage & { line: Position }
-  introduction?: Introduction
-}
 
 /** The owner's part. A new epoch and every packet that tells of it share one transaction, so there is only one. */
 export class Committer {
@@ -68,7 +59,7 @@ export class Committer {
     }
   }
 
-  async giveWay(group: Group, handOver: Required<Omit<HandOver, 'introduction'>> & HandOver): Promise<void> {
+  async giveWay(group: Group, handOver: HandOver): Promise<void> {
     const { heir } = handOver
     if (!seatOf(group.charter, heir) && group.charter.members.length === MAX_MEMBERS) return
     await this.handOver(group, handOver)
@@ -77,11 +68,10 @@ export class Committer {
 
   /** Joins the line of a rival that has given way with this node's own, in a term that the members of both will take. */
   async absorb(group: Group, rival: Charter, { withChanges }: { withChanges: boolean }): Promise<void> {
-    const { post, identity } = this.parts
+    const { identity } = this.parts
     const { charter } = group
     if (!this.rateForOthers.take(group.id)) return
-    const members = rival.members.filter(({ peer }) => seatOf(charter, peer) ?? !post.blockOn(peer))
-    const joined = withChanges ? merge(charter, { ...rival, members }) : charter
+    const joined = withChanges ? this.merged(charter, rival) : charter
     await this.refound(group, { ...joined, deeds: unionOf(charter, rival) }, { heir: identity.peerId, after: rival })
   }
 
@@ -94,7 +84,7 @@ export class Committer {
     const heir = others.find((peerId) => peerId !== giver) ?? others[0]
     if (heir === undefined) return void register.update(group.id, () => ({ pending: [] }))
     const change = { heir, removed: new Map([[self, tally.highest(group.id, self)]]) }
-    const before = { ...group.charter, givers: this.giversAfter(group) }
+    const before = { ...group.charter, givers: giversAfterHandOver(group, this.parts) }
     const charter = nextCharter(before, toBase64url(runtime.random(EPOCH_ID_BYTES)), change, identity)
     membership.advance(group, charter)
     post.sendToAll(others, packetIn(charter, { type: 'charter', charter }))
@@ -102,7 +92,13 @@ export class Committer {
 
   /** Joins a line of epochs that an owner forgot when it was restored with the line that this node has now. */
   reunite(group: Group, forgotten: Draft): Promise<Group> {
-    return this.refound(group, merge(group.charter, forgotten))
+    return this.refound(group, this.merged(group.charter, forgotten))
+  }
+
+  /** As with a proposal, a peer that this node has blocked is not added. */
+  private merged(ours: Charter, theirs: Draft): Draft {
+    const members = theirs.members.filter(({ peer }) => seatOf(ours, peer) ?? !this.parts.post.blockOn(peer))
+    return merge(ours, { ...theirs, members })
   }
 
   private reject({ id, charter }: Group, rejected: Agenda['rejected']): Group {
@@ -137,7 +133,7 @@ export class Committer {
     const epoch = await mls.commit(group.id, { add, remove: vacated })
     const { welcome } = epoch
     const peers = [...entrants, handOver].flatMap((each) => each?.introduction ?? [])
-    const charter = this.charterOf(group, epoch.id, agenda, handOver)
+    const charter = charterOfCommit(group, epoch.id, agenda, handOver, this.parts)
 
     const pending = group.pending.filter((each) => !settled.includes(each))
     const moved = membership.advance({ ...group, pending }, charter, { epoch, charter })
@@ -150,12 +146,8 @@ export class Committer {
     const stayers = peersOf(group.charter).filter((peerId) => seatOf(charter, peerId))
     // A sponsor passes the welcome on, so it gets the commit even if its own leaf is replaced. In the largest group
     // there may be no room for the introductions, or for the welcome, and those who lack them ask.
-    const forSponsors =
-      [
-        { ...packet, welcome },
-        { ...packet, welcome, peers: [] },
-      ].find(fitsEnvelope) ?? packet
-    post.sendToAll([...new Set(sponsors)], forSponsors)
+    const whole = { ...packet, welcome }
+    post.sendToAll([...new Set(sponsors)], [whole, { ...whole, peers: [] }].find(fitsEnvelope) ?? packet)
     const forRenewed = packetIn(charter, { type: 'welcome', charter, mls: welcome, peers })
     post.sendToAll(renewed, fitsEnvelope(forRenewed) ? forRenewed : { ...forRenewed, peers: [] })
     post.sendToAll(
@@ -166,35 +158,5 @@ export class Committer {
     post.sendToAll([...removed.keys(), ...outsiders], packetIn(charter, { type: 'charter', charter }))
     membership.inviteAdded(group, moved, welcome === undefined ? undefined : { charter, mls: welcome })
     return moved
-  }
-
-  private charterOf(group: Group, id: string, agenda: Agenda, handOver?: HandOver): Charter {
-    const { warrants, identity, runtime } = this.parts
-    const { peerId: self } = identity
-    const { charter } = group
-    const { heir, rival } = handOver ?? {}
-    const added = agenda.entrants.flatMap(({ peer, pending: { by, proposal } }) => {
-      const add = by === self ? warranted(proposal, charter, identity) : proposal
-      return add.action === 'add' ? { peer, voucher: add.voucher, warrant: add.warrant } : []
-    })
-    const newcomers = heir === undefined || seatOf(charter, heir) ? added : [{ peer: heir }]
-    // An earlier owner that has been put out, and has not just left, is heeded no more.
-    const isExpelled = (peerId: string): boolean =>
-      agenda.settled.some(
-        ({ by, proposal }) => proposal.action === 'remove' && proposal.peer === peerId && by !== peerId,
-      )
-    const open = openGivers(group, runtime.now()).filter((peerId) => !isExpelled(peerId))
-    const givers = handOver ? this.giversAfter(group) : open.length > 0 ? open : undefined
-    const members = charter.members.map((seat) => ({
-      ...seat,
-      warrant: seat.peer === self ? warrantFor(self, charter, identity) : warrants.bestFor(charter, seat),
-    }))
-    const before = { ...charter, members, givers, deeds: rival ? unionOf(charter, rival) : charter.deeds }
-    return nextCharter(before, id, { added: newcomers, removed: agenda.removed, heir, after: rival?.line }, identity)
-  }
-
-  private giversAfter(group: Group): string[] {
-    const { identity, runtime } = this.parts
-    return [...new Set([identity.peerId, ...openGivers(group, runtime.now())])].slice(0, MAX_DEEDS)
   }
 }
