@@ -1,5 +1,5 @@
 import { RateLimit } from '../runtime/rate-limit.js'
-import { MINUTE, SECOND } from '../wire/limits.js'
+import { SECOND } from '../wire/limits.js'
 import { covers, peersOf, positionOf, seatOf, signerOf } from './charter.js'
 import { hasKeys, type Group } from './group.js'
 import { introductionsOf } from './introductions.js'
@@ -15,7 +15,7 @@ const ASKS_PER_PEER = { burst: 16, refillMs: 2 * SECOND }
 const PATIENCE_WITH_LEADS = 2
 
 /** Asking a member of a rival's line again only shows whether the dispute is over. */
-const RIVAL_PATIENCE_MS = MINUTE
+const PATIENCE_WITH_RIVALS = 6
 
 /** What shows that this node is behind in a group. */
 interface Lag {
@@ -27,14 +27,21 @@ interface Lag {
   due: number
 }
 
+/** Leads that have turned out to be on a line which this node does not take. */
+interface Dispute {
+  readonly term: number
+  readonly rivals: Map<string, Position>
+  retries: number
+  since: number
+}
+
 /**
  * Every packet says where its sender stands. A node that finds itself behind waits a moment for the owner's own
  * commit, then asks one member after another for what it has missed, and last the owner for new keys.
  */
 export class CatchUp {
   private readonly lags = new Map<string, Lag>()
-  /** By group and peer, the leads that have turned out to follow a rival, and when. */
-  private readonly rivals = new Map<string, Map<string, { at: Position; since: number }>>()
+  private readonly disputes = new Map<string, Dispute>()
   private readonly askRate: RateLimit
 
   constructor(private readonly parts: Machinery & { proposals: Proposals }) {
@@ -44,7 +51,7 @@ export class CatchUp {
   notice(group: Group, from: string, at: Position): void {
     // A node that knows of its removal takes no later charter, and would ask for ever.
     if (covers(group.charter, at) || !seatOf(group.charter, this.parts.identity.peerId)) return
-    if (this.rivals.get(group.id)?.get(from)?.at.id === at.id) return
+    if (this.disputes.get(group.id)?.rivals.get(from)?.id === at.id) return
     const lag = this.lagOf(group.id)
     if (lag.leads.size < MAX_MEMBERS) lag.leads.set(from, at)
     lag.source = from
@@ -53,24 +60,38 @@ export class CatchUp {
 
   noticeRival({ id, charter }: Group, from: string, rival: Position): void {
     if (covers(charter, rival)) return
-    const rivals = this.rivals.get(id) ?? new Map<string, { at: Position; since: number }>()
-    this.rivals.set(id, rivals)
+    const dispute = this.disputes.get(id) ?? {
+      term: charter.term,
+      rivals: new Map(),
+      retries: 0,
+      since: this.parts.runtime.now(),
+    }
+    this.disputes.set(id, dispute)
     this.lags.get(id)?.leads.delete(from)
-    if (rivals.size < MAX_MEMBERS) rivals.set(from, { at: positionOf(rival), since: this.parts.runtime.now() })
+    if (dispute.rivals.size < MAX_MEMBERS) dispute.rivals.set(from, positionOf(rival))
   }
 
   /** Gives when to look again. */
   attend(group: Group): number {
-    const { id, charter } = group
+    return Math.min(this.retryRival(group), this.ask(group))
+  }
+
+  /** Makes one of them a lead again now and then, and all of them once the group has another owner. */
+  private retryRival(group: Group): number {
+    const dispute = this.disputes.get(group.id)
+    if (!dispute) return Infinity
     const now = this.parts.runtime.now()
-    const rivals = this.rivals.get(id) ?? new Map<string, never>()
-    for (const [peerId, { at }] of rivals) if (covers(charter, at)) rivals.delete(peerId)
-    const [first] = rivals
-    if (first && [...rivals.values()].every(({ since }) => Math.abs(now - since) >= RIVAL_PATIENCE_MS)) {
-      rivals.delete(first[0])
-      this.notice(group, first[0], first[1].at)
+    const isOver = dispute.term !== group.charter.term
+    const isDue = Math.abs(now - dispute.since) >= patienceMs(PATIENCE_WITH_RIVALS + dispute.retries)
+    if (isOver || (isDue && dispute.rivals.size === 0)) this.disputes.delete(group.id)
+    if (isOver || isDue) {
+      Object.assign(dispute, { since: now, retries: dispute.retries + 1 })
+      for (const [peerId, at] of [...dispute.rivals].slice(0, isOver ? Infinity : 1)) {
+        dispute.rivals.delete(peerId)
+        this.notice(group, peerId, at)
+      }
     }
-    return Math.min(this.ask(group), rivals.size > 0 ? now + RIVAL_PATIENCE_MS : Infinity)
+    return dispute.since + patienceMs(PATIENCE_WITH_RIVALS + dispute.retries)
   }
 
   private ask(group: Group): number {
@@ -141,7 +162,7 @@ export class CatchUp {
   }
 
   forget(id: string): void {
-    this.rivals.delete(id)
+    this.disputes.delete(id)
     this.lags.delete(id)
   }
 

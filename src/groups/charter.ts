@@ -70,8 +70,9 @@ export function firstCharter(group: string, name: string, id: string, identity: 
 
 export function nextCharter(before: Draft, id: string, change: Change, identity: Identity): Charter {
   const { added = [], removed = new Map<string, number>(), heir, after = before } = change
-  const { group, name, givers } = before
-  const epoch = Math.max(before.epoch, after.epoch) + 1
+  const { group, name, provisional } = before
+  // A warrant is good only with a later charter, and its maker may have been on a line that was given up.
+  const epoch = Math.max(before.epoch, after.epoch, ...added.map(({ warrant }) => warrant?.epoch ?? 0)) + 1
   const term = heir === undefined ? before.term : Math.max(before.term, after.term) + 1
   const deeds = [
     ...before.deeds,
@@ -88,7 +89,7 @@ export function nextCharter(before: Draft, id: string, change: Change, identity:
   const past = [{ epoch: before.epoch, id: before.id }, ...before.past].slice(0, MAX_PAST)
   const owner = heir ?? before.owner
   return sign(
-    { group, name, term, epoch, id, owner, members, past, departed, deeds: deeds.slice(-MAX_DEEDS), givers },
+    { group, name, term, epoch, id, owner, members, past, departed, deeds: deeds.slice(-MAX_DEEDS), provisional },
     identity,
   )
 }
@@ -123,11 +124,12 @@ export function merge(ours: Draft, theirs: Draft): Draft {
 
 /** Whether it holds together and bears the signature that it should. That says nothing of the signer's right. */
 export function isSound(charter: Charter): boolean {
-  const { term, epoch, id, owner, deeds, members, past } = charter
+  const { term, epoch, id, owner, deeds, members, departed, past } = charter
   const last = deeds.at(-1)
   return (
     (last ? last.term === term && last.to === owner : term === 0) &&
     deeds.every((deed, at) => deed.term >= (deeds[at - 1]?.term ?? 1)) &&
+    [...deeds, ...departed, ...members.map(({ since }) => since)].every((each) => each.epoch <= epoch) &&
     past.every((mark) => mark.epoch < epoch && mark.id !== id) &&
     seatOf(charter, owner) !== undefined &&
     new Set(peersOf(charter)).size === members.length &&

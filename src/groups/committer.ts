@@ -3,7 +3,7 @@ import { toBase64url } from '../wire/base64url.js'
 import { nextAgenda, type Agenda } from './agenda.js'
 import { merge, nextCharter, peersOf, seatOf, type Change, type Draft } from './charter.js'
 import { unionOf } from './deeds.js'
-import { charterOfCommit, giversAfterHandOver, type HandOver } from './drafting.js'
+import { charterOfCommit, type HandOver } from './drafting.js'
 import { hasKeys, type Group } from './group.js'
 import { COMMITS_FOR_OTHERS, MAX_MEMBERS } from './limits.js'
 import type { Machinery } from './machinery.js'
@@ -11,6 +11,7 @@ import type { Membership } from './membership.js'
 import { Unacceptable } from './mls/mls.js'
 import type { Charter } from './packets.js'
 import { fitsEnvelope, packetIn } from './post.js'
+import { openSince } from './tenure.js'
 
 const EPOCH_ID_BYTES = 12
 const NOTHING: Agenda = { entrants: [], removed: new Map(), vacated: [], settled: [], rejected: [] }
@@ -25,21 +26,23 @@ export class Committer {
 
   /** Makes one commit, if there is a reason for one and it is time. Gives whether it has. */
   async attend(group: Group): Promise<boolean> {
-    const { mls, identity } = this.parts
+    const { mls, identity, runtime } = this.parts
     const { forgotten } = group
     if (forgotten) return this.reunite({ ...group, forgotten: undefined }, forgotten).then(() => true)
     if (!hasKeys(group)) return this.refound(group, group.charter).then(() => true)
-    if (group.pending.length === 0) return false
-    if (!group.pending.some(({ by }) => by === identity.peerId) && !this.rateForOthers.take(group.id)) return false
+    // It is put in a charter, or this node would be provisional again if it were restored.
+    const hasBecomeFinal = group.charter.provisional !== openSince(group, runtime.now())
+    const isOwnWish = hasBecomeFinal || group.pending.some(({ by }) => by === identity.peerId)
+    if (!isOwnWish && (group.pending.length === 0 || !this.rateForOthers.take(group.id))) return false
     const agenda = await nextAgenda(group, this.parts)
     const rest = this.reject(group, agenda.rejected)
-    if (rest.pending.length === 0) return true
+    if (rest.pending.length === 0 && !hasBecomeFinal) return true
     try {
       await this.commit(rest, agenda)
     } catch (error) {
       if (!(error instanceof Unacceptable)) throw error
       // An earlier owner can have spoilt the tree. If a new tree fares no better, the proposals are at fault.
-      if (mls.leaves(group.id).length > 1) await this.refound(rest, rest.charter)
+      if (mls.leaves(group.id).length > 1 || hasBecomeFinal) await this.refound(rest, rest.charter)
       else
         this.reject(
           rest,
@@ -70,7 +73,6 @@ export class Committer {
   async absorb(group: Group, rival: Charter, { withChanges }: { withChanges: boolean }): Promise<void> {
     const { identity } = this.parts
     const { charter } = group
-    if (!this.rateForOthers.take(group.id)) return
     const joined = withChanges ? this.merged(charter, rival) : charter
     await this.refound(group, { ...joined, deeds: unionOf(charter, rival) }, { heir: identity.peerId, after: rival })
   }
@@ -84,7 +86,7 @@ export class Committer {
     const heir = others.find((peerId) => peerId !== giver) ?? others[0]
     if (heir === undefined) return void register.update(group.id, () => ({ pending: [] }))
     const change = { heir, removed: new Map([[self, tally.highest(group.id, self)]]) }
-    const before = { ...group.charter, givers: giversAfterHandOver(group, this.parts) }
+    const before = { ...group.charter, provisional: group.charter.provisional ?? group.charter.term + 1 }
     const charter = nextCharter(before, toBase64url(runtime.random(EPOCH_ID_BYTES)), change, identity)
     membership.advance(group, charter)
     post.sendToAll(others, packetIn(charter, { type: 'charter', charter }))
@@ -116,9 +118,9 @@ export class Committer {
 
   /** An owner without keys has nobody to ask for them. It begins a new MLS group, and the members ask it. */
   private async refound(group: Group, before: Draft, change: Change = {}): Promise<Group> {
-    const { mls, membership, post, audit, identity } = this.parts
+    const { mls, membership, post, audit, identity, runtime } = this.parts
     const epoch = await mls.found(group.id)
-    const charter = nextCharter(before, epoch.id, change, identity)
+    const charter = nextCharter({ ...before, provisional: openSince(group, runtime.now()) }, epoch.id, change, identity)
     const moved = membership.advance(group, charter, { epoch, charter })
     audit.alert('group.refounded', identity.peerId, `${group.id}: the owner could not go on from the latest epoch.`)
     const concerned = new Set([...peersOf(charter), ...peersOf(group.charter)])

@@ -35,12 +35,18 @@ export function isHeirOf({ owner, term }: Holder, peerId: string, { group, deeds
   return heirs.has(peerId)
 }
 
-/** Whether one of `givers` has signed a deed that we do not have, from which their deeds lead to that peer. */
-export function branchesTo(peerId: string, theirs: Lineage, ours: Lineage, givers: readonly string[]): boolean {
+/** Whether one of `givers` has signed a deed that we do not have, for that term or later, which leads to that peer. */
+export function branchesTo(
+  peerId: string,
+  theirs: Lineage,
+  ours: Lineage,
+  givers: readonly string[],
+  firstTerm: number,
+): boolean {
   const heirs = new Set<string>()
   for (const deed of theirs.deeds) {
     const isEntitled = heirs.has(deed.from) || (givers.includes(deed.from) && !hasDeed(ours, deed))
-    if (isEntitled && isGenuine(deed, ours.group)) heirs.add(deed.to)
+    if (isEntitled && deed.term >= firstTerm && isGenuine(deed, ours.group)) heirs.add(deed.to)
   }
   return heirs.has(peerId)
 }

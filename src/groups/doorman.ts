@@ -34,7 +34,7 @@ export class Doorman {
   /** The contact is looked up last, so that the time taken does not tell a stranger who is one. */
   private isWarranted({ group, warrant, owners }: Knock): boolean {
     const { contacts, identity } = this.parts
-    if (!warrant || !anchorOf(warrant, { group, owners }, identity)) return false
+    if (!warrant || !anchorOf(warrant, { group, peer: identity.peerId, owners }, identity)) return false
     return warrant.by === undefined || contacts.active(warrant.by) !== undefined
   }
 }

@@ -25,7 +25,9 @@ import { Roster } from './roster.js'
 import { Sender } from './sender.js'
 import { Steward, type StewardParts } from './steward.js'
 import { Tally } from './tally.js'
+import { giversIn } from './tenure.js'
 import { Turns } from './turns.js'
+import { warrantFor } from './warrant.js'
 import { Warrants } from './warrants.js'
 
 /** A peer that keeps sending bad packets must not push the other alerts out of the log. */
@@ -110,9 +112,9 @@ export class Engine {
 
   /** Adding a member again invites it again, which brings back one that has lost the group. */
   add(name: string, peer: string): Promise<Group> {
-    const { contacts, keyPackages, membership, proposals } = this.parts
+    const { contacts, keyPackages, membership, proposals, identity } = this.parts
     return this.change(name, (group) => {
-      const { id, charter, pending } = group
+      const { charter, pending } = group
       const contact = contacts.resolveActive(peer)
       const introduction = 'url' in contact || speaksOnlyV1(contact) ? undefined : introductionOf(contact.card)
       const { peerId } = contact
@@ -123,21 +125,25 @@ export class Engine {
       const isNew = !seatOf(charter, peerId) && !adds.includes(peerId)
       if (isNew && charter.members.length + adds.length >= MAX_MEMBERS)
         throw invalid(`A group has at most ${MAX_MEMBERS} members.`)
-      if (seatOf(charter, peerId)) return membership.invite(peerId, { charter })
+      if (seatOf(charter, peerId)) return membership.invite(peerId, { charter, byOperator: true })
       const keyPackage = isNew ? keyPackages.take(peerId) : undefined
-      const voucher = membership.voucherFor(id, peerId)
       proposals.make(group, {
         action: 'add',
         epoch: charter.epoch,
         peer: introduction,
-        voucher,
+        warrant: warrantFor(peerId, charter, identity),
         key_package: keyPackage,
       })
     })
   }
 
+  /** An heir can also remove an earlier owner that has left, which only makes the hand-over final. */
   remove(name: string, peer: string): Promise<Group> {
     return this.change(name, (group) => {
+      const { id, charter, tenure } = group
+      const named = this.peerIdOf(peer)
+      if (tenure && !seatOf(charter, named) && giversIn(charter).includes(named))
+        return void this.register.update(id, () => ({ tenure: undefined }))
       const { peer: peerId, since } = this.seatIn(group, peer)
       if (peerId === this.parts.identity.peerId) throw invalid('That is this node. Use "maepd group leave".')
       if (peerId === group.charter.owner)
@@ -234,9 +240,12 @@ export class Engine {
     })
   }
 
+  private peerIdOf(peer: string): string {
+    return this.parts.contacts.find(peer)?.peerId ?? peer.trim().replace(NODE_ID_PREFIX, '')
+  }
+
   private seatIn({ charter }: Group, peer: string): Seat {
-    const peerId = this.parts.contacts.find(peer)?.peerId ?? peer.trim().replace(NODE_ID_PREFIX, '')
-    const seat = seatOf(charter, peerId)
+    const seat = seatOf(charter, this.peerIdOf(peer))
     if (seat) return seat
     throw new MaepError(
       'ERR_UNKNOWN_PEER',

@@ -1,4 +1,5 @@
 import { SECOND } from '../wire/limits.js'
+import type { CatchUp } from './catch-up.js'
 import { descendsFrom, leadsTo, peersOf, seatOf, signerOf } from './charter.js'
 import type { Committer } from './committer.js'
 import { hasEnded, type Group } from './group.js'
@@ -10,7 +11,7 @@ import { Unacceptable, type Epoch } from './mls/mls.js'
 import type { Charter, Introduction, PacketOf } from './packets.js'
 import { packetIn } from './post.js'
 import { standingOf } from './standing.js'
-import { isDueTo, type Succession } from './succession.js'
+import { isDueTo, isYetToBeTakenIn, type Succession } from './succession.js'
 
 /** By then a new member has been turned away a few times, and its next try may be far off. */
 const LATE_MS = 5 * SECOND
@@ -24,11 +25,21 @@ export interface Entered {
 /** Takes in the owner's word, whoever brings it: charters and commits. A bad one changes nothing. */
 export class Follower {
   constructor(
-    private readonly parts: Machinery & { membership: Membership; committer: Committer; succession: Succession },
+    private readonly parts: Machinery & {
+      membership: Membership
+      committer: Committer
+      catchUp: CatchUp
+      succession: Succession
+    },
   ) {}
 
-  async onCharter(group: Group, { charter }: PacketOf<'charter'>, from: string, reply: Reply): Promise<Verdict> {
-    const latest = await this.consider(group, charter, from, reply)
+  async onCharter(
+    group: Group,
+    { charter, forgotten }: PacketOf<'charter'>,
+    from: string,
+    reply: Reply,
+  ): Promise<Verdict> {
+    const latest = await this.consider(group, charter, from, { reply, forgotten })
     if (latest && latest !== group.charter) this.advance(group, latest)
     return 'done'
   }
@@ -37,7 +48,7 @@ export class Follower {
     const { roster, commits, mls, membership, succession, delivery, identity, runtime } = this.parts
     const { charter, welcome } = packet
     const { keys } = group
-    const latest = await this.consider(group, charter, from, reply)
+    const latest = await this.consider(group, charter, from, { reply })
     if (!latest || !leadsTo(charter, latest)) return 'done'
     const isNext = keys !== undefined && keys.id === charter.past[0]?.id && signerOf(charter) !== identity.peerId
     let epoch: Epoch | undefined
@@ -78,10 +89,9 @@ export class Follower {
     group: Group,
     charter: Charter,
     from: string,
-    reply: Reply,
-    peers?: Introduction[],
+    { reply, peers, forgotten }: { reply: Reply; peers?: Introduction[]; forgotten?: boolean },
   ): Promise<Charter | undefined> {
-    const { identity, roster, post, committer, succession } = this.parts
+    const { identity, roster, post, committer, catchUp, succession } = this.parts
     const held = group.charter
     const tell = (peerId: string): void => post.sendUnlessQueued(peerId, packetIn(held, { type: 'status' }))
     const seat = seatOf(charter, identity.peerId)
@@ -90,8 +100,10 @@ export class Follower {
     const followed = group.state === 'member' || isConcerned ? charter : undefined
     switch (standingOf(charter, held, from, identity.peerId)) {
       case 'unentitled':
+        catchUp.noticeRival(group, from, charter)
         throw new Unacceptable('Its charter does not bear the signature of the owner.')
       case 'rival':
+        catchUp.noticeRival(group, from, charter)
         // One that has gone takes the group only to pass it on.
         if (hasEnded(group) && from === held.owner && isDueTo(identity.peerId, charter, held, from)) return followed
         await succession.onRival(group, charter, from, reply, peers)
@@ -99,7 +111,9 @@ export class Follower {
       case 'known':
         // An owner that was restored to before it handed the group over.
         if (!descendsFrom(held, charter) && roster.concerns(group.id, from)) tell(from)
-        return succession.takesIn(group, charter, from) ? undefined : held
+        if (isYetToBeTakenIn(charter, group, identity.peerId))
+          post.sendUnlessQueued(held.owner, packetIn(charter, { type: 'charter', charter, forgotten: true }))
+        return succession.takesIn(group, charter, from, { forgotten }) ? undefined : held
       case 'diverged':
         if (held.owner !== identity.peerId) {
           tell(held.owner)

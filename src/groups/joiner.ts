@@ -1,13 +1,14 @@
 import { covers, isSound, leadsTo, peersOf, seatOf, signerOf } from './charter.js'
-import { isHeirOf } from './deeds.js'
+import { isHeirOf, type Holder } from './deeds.js'
 import { assertBelongs, isAhead, type Entered, type Follower } from './follower.js'
 import { hasEnded, isGroupId, type Group } from './group.js'
 import { MAX_GROUPS, MAX_GROUPS_PER_INVITER } from './limits.js'
 import type { Machinery, Reply, Verdict } from './machinery.js'
 import type { Membership } from './membership.js'
 import { Unacceptable } from './mls/mls.js'
-import type { Charter, Introduction, PacketOf } from './packets.js'
+import type { Charter, Introduction, PacketOf, Warrant } from './packets.js'
 import { standingOf } from './standing.js'
+import { isYetToBeTakenIn } from './succession.js'
 import { anchorOf, ownersIn } from './warrant.js'
 
 /** Brings this node into a group: by a contact's welcome, or by a recall from anybody who has a warrant for it. */
@@ -17,11 +18,15 @@ export class Joiner {
   async onWelcome(group: Group | undefined, packet: PacketOf<'welcome'>, from: string, reply: Reply): Promise<Verdict> {
     const { register, roster, contacts, membership, follower, settings } = this.parts
     const { charter, peers } = packet
-    if (!seatOf(charter, this.parts.identity.peerId) || !seatOf(charter, from))
-      throw new Unacceptable('Its charter does not have both of us as members.')
+    const seat = seatOf(charter, this.parts.identity.peerId)
+    if (!seat || !seatOf(charter, from)) throw new Unacceptable('Its charter does not have both of us as members.')
     if (!group || this.isNewMembership(group, charter)) {
       if (!contacts.active(from)) throw new Unacceptable('Only a contact can add this node to a group.')
       const fresh = this.recordFor(group, charter, from, from)
+      // The contact only passes on what the charter says, and an owner can put an old warrant in a new charter.
+      const hasLeft = group ? group.state === 'left' : register.tombstones.of(charter.group) !== undefined
+      if (hasLeft && !packet.by_operator && !this.anchorIfGood(seat.warrant, charter))
+        throw new Unacceptable('It is a welcome to a membership that has ended.')
       if (settings.approval) {
         roster.introduce(register.save({ ...fresh, state: 'invited' }), peers, from)
         return 'hold'
@@ -31,7 +36,7 @@ export class Joiner {
     }
     if (group.state === 'invited') return 'hold'
 
-    const latest = await follower.consider(group, charter, from, reply)
+    const latest = await follower.consider(group, charter, from, { reply })
     if (!latest || !leadsTo(charter, latest)) return 'done'
     const isOfUse = group.state !== 'left' && isAhead(charter, latest, group)
     const entered = isOfUse ? await this.enter(packet, from) : undefined
@@ -48,9 +53,14 @@ export class Joiner {
     const { charter, peers } = packet
     if (!group || this.isNewMembership(group, charter)) this.comeBack(group, packet, from)
     else if (group.state !== 'invited') {
-      const latest = await follower.consider(group, charter, from, reply, peers)
+      const latest = await follower.consider(group, charter, from, { reply, peers })
       if (latest && latest !== group.charter) follower.advance(group, latest)
-      else if (latest && charter.owner === identity.peerId && !seatOf(latest, from))
+      else if (
+        latest &&
+        charter.owner === identity.peerId &&
+        !seatOf(latest, from) &&
+        !isYetToBeTakenIn(charter, group, identity.peerId)
+      )
         reply({ type: 'dismissal', group: group.id, of: charter.id })
     }
     const current = register.get(charter.group)
@@ -66,18 +76,24 @@ export class Joiner {
 
   /** An honest member can have a warrant that is spent, or by a contact that has gone, so a bad one is no alarm. */
   private comeBack(old: Group | undefined, { charter, warrant, peers }: PacketOf<'recall'>, from: string): void {
-    const { register, roster, contacts, membership, settings, identity } = this.parts
-    const { group: id } = charter
-    if (!warrant || !seatOf(charter, identity.peerId) || !seatOf(charter, from)) return
-    const anchor = anchorOf(warrant, { group: id, owners: ownersIn(charter) }, identity)
-    const isUnspent = warrant.epoch > register.lastSeatedIn(id) && warrant.epoch <= charter.epoch
-    if (!anchor || !isUnspent || (warrant.by !== undefined && !contacts.active(warrant.by))) return
+    const { register, roster, membership, settings, identity } = this.parts
+    const anchor = this.anchorIfGood(warrant, charter)
+    if (!warrant || !anchor || !seatOf(charter, identity.peerId) || !seatOf(charter, from)) return
     if (!isHeirOf(anchor, signerOf(charter), charter))
       throw new Unacceptable('Its charter does not bear the signature of the owner.')
     const fresh = this.recordFor(old, charter, from, warrant.by)
     // A warrant of this node's own shows that its operator has said yes before.
     if (settings.approval && warrant.by) roster.introduce(register.save({ ...fresh, state: 'invited' }), peers, from)
     else this.arrive(membership.advance(fresh, charter), peers, from, { isFirst: true })
+  }
+
+  /** The owner to which a warrant is tied, if it is this node's or a contact's, and is not spent. */
+  private anchorIfGood(warrant: Warrant | undefined, charter: Charter): Holder | undefined {
+    const { register, contacts, identity } = this.parts
+    const { group, epoch } = charter
+    if (!warrant || warrant.epoch <= register.lastSeatedIn(group) || warrant.epoch > epoch) return undefined
+    const anchor = anchorOf(warrant, { group, peer: identity.peerId, owners: ownersIn(charter) }, identity)
+    return warrant.by === undefined || contacts.active(warrant.by) ? anchor : undefined
   }
 
   /** The record of a new membership, if this node may begin one. */

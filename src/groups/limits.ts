@@ -26,6 +26,9 @@ export const COMMITS_FOR_OTHERS = { burst: 16, refillMs: 5 * SECOND }
 /** Ours have 365. The tree keeps most of each, and has to fit a welcome. */
 export const MAX_KEY_PACKAGE_BYTES = 400
 
+/** How far another line may be ahead in terms or epochs. A peer that could name any number could use them all up. */
+export const MAX_LEAD = 2 ** 20
+
 /** Before the current one. A message from further back is sent again by its sender. */
 export const EARLIER_EPOCHS = 8
 /** Kept for members that missed them. One that is further behind is admitted anew. */

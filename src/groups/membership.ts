@@ -7,14 +7,14 @@ import type { Charter } from './packets.js'
 import { fitsEnvelope, packetIn } from './post.js'
 import { isMoot } from './proposals.js'
 import { counted, type Tenure } from './tenure.js'
-import { warrantFor } from './warrant.js'
-
-const VOUCHER_BYTES = 12
+import { anchorOf, ownersIn, warrantFor } from './warrant.js'
 
 /** Without `mls`, the node that gets it asks the owner for keys. */
 interface Invitation {
   charter: Charter
   mls?: string
+  /** It does not just follow from the charter, and so is good even for a node that has left the group before. */
+  byOperator?: true
 }
 
 /** Moves a group's record on to a new charter or to new keys, for the owner and for those who follow it alike. */
@@ -34,14 +34,17 @@ export class Membership {
       since: seat?.since.id ?? group.since,
       state: group.state === 'left' ? 'left' : seat ? 'member' : 'removed',
       keys: entered ? positionOf(entered.charter) : group.keys,
-      tenure: this.tenureIn(isNewOwner ? { since: runtime.now(), followers: [] } : group.tenure, charter),
+      tenure: this.tenureIn(
+        isNewOwner ? { since: runtime.now(), epoch: charter.epoch, followers: [] } : group.tenure,
+        charter,
+      ),
       forgotten: charter.owner === identity.peerId ? group.forgotten : undefined,
     }
     const saved = register.save({
       ...moved,
       pending: seat ? group.pending.filter((each) => this.isOpen(each, moved)) : [],
     })
-    if (isNewOwner && charter.givers && saved.state === 'member') this.greetHeir(saved)
+    if (isNewOwner && charter.provisional && saved.state === 'member') this.greetHeir(saved)
     return saved
   }
 
@@ -52,21 +55,16 @@ export class Membership {
     post.sendUnlessQueued(peerId, packetIn(charter, { type: 'status', warrant, answer }))
   }
 
-  /** Only this node can make it, and it needs no record of having done so, which a restore could take away. */
-  voucherFor(group: string, peerId: string): string {
-    return this.parts.identity.key.derive(`group voucher ${group} ${peerId}`).toString('base64url', 0, VOUCHER_BYTES)
-  }
-
-  /** Whether it was this node that proposed to add that member. */
+  /** Whether it was this node that proposed to add that member. It needs no record, which a restore could take away. */
   sponsors(charter: Charter, peerId: string): boolean {
-    const { voucher, warrant } = seatOf(charter, peerId) ?? {}
-    const { peerId: self } = this.parts.identity
-    // Any member can copy a voucher into an add of its own, but the owner lets it name only itself in the warrant.
-    return (warrant?.by ?? self) === self && voucher === this.voucherFor(charter.group, peerId)
+    const { identity } = this.parts
+    const { warrant } = seatOf(charter, peerId) ?? {}
+    if (warrant?.by !== identity.peerId || warrant.epoch > charter.epoch) return false
+    return anchorOf(warrant, { group: charter.group, peer: peerId, owners: ownersIn(charter) }, identity) !== undefined
   }
 
   /** Invites those of this node's contacts that have been added at its wish. */
-  inviteAdded(before: Group, { charter }: Group, welcome?: Required<Invitation>): void {
+  inviteAdded(before: Group, { charter }: Group, welcome?: Invitation): void {
     const known = new Map(before.charter.members.map(({ peer, since }) => [peer, since.id]))
     for (const { peer, since } of charter.members) {
       const isWelcome = since.id === welcome?.charter.id
@@ -76,13 +74,13 @@ export class Membership {
   }
 
   /** A node joins only on a contact's word, so it is the member that added it that tells it, and not the owner. */
-  invite(peerId: string, { charter, mls }: Invitation): void {
+  invite(peerId: string, { charter, mls, byOperator }: Invitation): void {
     const { contacts, post, identity } = this.parts
     if (!contacts.active(peerId) || !seatOf(charter, identity.peerId)) return
     const others = new Set([charter.owner, ...peersOf(charter)])
     others.delete(peerId)
     const pages = introductionsOf(contacts, [...others])
-    const welcome = packetIn(charter, { type: 'welcome', charter, mls, peers: pages[0] ?? [] })
+    const welcome = packetIn(charter, { type: 'welcome', charter, mls, peers: pages[0] ?? [], by_operator: byOperator })
     const isWhole = fitsEnvelope(welcome)
     post.send(peerId, isWhole ? welcome : { ...welcome, peers: [] })
     for (const page of pages.slice(Number(isWhole)))
@@ -90,7 +88,7 @@ export class Membership {
   }
 
   private tenureIn(tenure: Tenure | undefined, charter: Charter): Tenure | undefined {
-    return tenure && charter.owner === this.parts.identity.peerId && charter.givers
+    return tenure && charter.owner === this.parts.identity.peerId && charter.provisional
       ? counted(tenure, charter)
       : undefined
   }

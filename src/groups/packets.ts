@@ -16,8 +16,6 @@ const MAX_COUNT = 2 ** 48
 
 const id = z.string().regex(/^[\w-]{1,48}$/)
 const epochId = z.string().regex(/^[\w-]{16}$/)
-/** By which the member that proposed an add knows it again. */
-const voucher = epochId
 const peer = z.string().regex(/^12D3KooW[1-9A-HJ-NP-Za-km-z]{44}$/)
 const count = z.int().min(0).max(MAX_COUNT)
 const bytes = z.string().regex(/^[\w-]+$/)
@@ -28,11 +26,12 @@ const places = z.array(z.string().max(512)).max(32)
 
 const mark = z.strictObject({ epoch: count, id: epochId })
 const position = z.object({ term: count, epoch: count, id: epochId })
-const deed = z.strictObject({ term: count, epoch: count, id: epochId, from: peer, to: peer, sig: signature })
+const deed = z.strictObject({ term: count.min(1), epoch: count, id: epochId, from: peer, to: peer, sig: signature })
 
 /** Without `by`, the member has made it itself. */
 const warrant = z.strictObject({ by: peer.optional(), term: count, epoch: count, mac: epochId })
-const seat = z.strictObject({ peer, since: mark, voucher: voucher.optional(), warrant: warrant.optional() })
+/** A `voucher` means nothing. A charter that has one is signed with it. */
+const seat = z.strictObject({ peer, since: mark, voucher: epochId.optional(), warrant: warrant.optional() })
 const deeds = z.array(deed).max(MAX_DEEDS)
 
 const charter = z.strictObject({
@@ -46,7 +45,7 @@ const charter = z.strictObject({
   past: z.array(mark).max(MAX_PAST),
   departed: z.array(z.strictObject({ peer, epoch: count, last: count })).max(MAX_DEPARTED),
   deeds,
-  givers: z.array(peer).max(MAX_DEEDS).optional(),
+  provisional: count.optional(),
   sig: signature,
 })
 
@@ -67,7 +66,6 @@ const proposal = z.discriminatedUnion('action', [
     id,
     epoch: count,
     peer: introduction,
-    voucher,
     warrant: warrant.optional(),
     key_package: keyPackage.optional(),
   }),
@@ -91,8 +89,15 @@ const packet = z.discriminatedUnion('type', [
     details: details.optional(),
   }),
   z.object({ type: z.literal('commit'), ...common, charter, mls: bytes, peers, welcome: bytes.optional() }),
-  z.object({ type: z.literal('welcome'), ...common, charter, mls: bytes.optional(), peers }),
-  z.object({ type: z.literal('charter'), ...common, charter }),
+  z.object({
+    type: z.literal('welcome'),
+    ...common,
+    charter,
+    mls: bytes.optional(),
+    peers,
+    by_operator: z.boolean().optional(),
+  }),
+  z.object({ type: z.literal('charter'), ...common, charter, forgotten: z.boolean().optional() }),
   z.object({ type: z.literal('peers'), ...common, peers, asked: z.boolean().optional() }),
   z.object({ type: z.literal('proposal'), ...common, proposal }),
   z.object({ type: z.literal('rejection'), ...common, id, details }),

@@ -1,13 +1,11 @@
-import type { Identity } from '../contacts/identity.js'
 import { covers, departureOf, seatOf } from './charter.js'
 import type { Group, Pending } from './group.js'
 import { cardFrom, introductionOf } from './introductions.js'
-import { MAX_PROPOSALS, MAX_PROPOSALS_IN_ALL, patienceMs } from './limits.js'
+import { MAX_LEAD, MAX_PROPOSALS, MAX_PROPOSALS_IN_ALL, patienceMs } from './limits.js'
 import type { Machinery, Verdict } from './machinery.js'
 import { Unacceptable } from './mls/mls.js'
-import type { Charter, PacketOf, Proposal } from './packets.js'
+import type { PacketOf, Proposal } from './packets.js'
 import { packetIn } from './post.js'
-import { warrantFor } from './warrant.js'
 
 /** The owner answers what it has acknowledged. A proposal is only repeated in case the owner has lost it. */
 const OWNER_PATIENCE = 5
@@ -56,7 +54,7 @@ export class Proposals {
 
   /** Sends the owner what it has not been sent, or may have lost. Gives when to look again. */
   async submit(group: Group): Promise<number> {
-    const { register, mls, keyPackages, post, outbox, identity, runtime } = this.parts
+    const { register, mls, keyPackages, post, outbox, runtime } = this.parts
     const { id, charter } = group
     let next = Infinity
     for (const pending of group.pending) {
@@ -70,9 +68,7 @@ export class Proposals {
       // A new one each time, because the welcome that used the last may have been lost.
       const own = pending.proposal.action === 'renew' ? await mls.keyPackage() : undefined
       if (own) keyPackages.propose(own, id)
-      const proposal = own
-        ? { ...pending.proposal, key_package: own.encoded }
-        : warranted(pending.proposal, charter, identity)
+      const proposal = own ? { ...pending.proposal, key_package: own.encoded } : pending.proposal
       const msgId = post.send(charter.owner, packetIn(charter, { type: 'proposal', proposal }))
       const sent = { term: charter.term, msgId, at: runtime.now(), tries: last ? last.tries + 1 : 0 }
       register.update(id, (current) => ({
@@ -93,10 +89,11 @@ export class Proposals {
     }))
   }
 
-  private objectionTo(proposal: Proposal, by: string, { pending }: Group): string | undefined {
+  private objectionTo(proposal: Proposal, by: string, { charter, pending }: Group): string | undefined {
     if (proposal.action === 'add' && this.parts.post.blockOn(proposal.peer.peer))
       return 'The owner has blocked that peer.'
-    if (proposal.action === 'add' && proposal.warrant?.by !== by) return 'It has no warrant by its maker.'
+    if (proposal.action === 'add' && (proposal.warrant?.by !== by || proposal.warrant.epoch - charter.epoch > MAX_LEAD))
+      return 'It has no warrant by its maker.'
     const isAboutItself = proposal.action === 'renew' || (proposal.action === 'remove' && proposal.peer === by)
     if (isAboutItself) return undefined
     const isFull =
@@ -111,13 +108,6 @@ export class Proposals {
     const peer = card && introductionOf(card)
     return peer && { ...proposal, peer }
   }
-}
-
-/** An add of this node's own gets its warrant last, from the charter under which it is to be committed. */
-export function warranted(proposal: Proposal, charter: Charter, identity: Identity): Proposal {
-  return proposal.action === 'add'
-    ? { ...proposal, warrant: warrantFor(proposal.peer.peer, charter, identity) }
-    : proposal
 }
 
 /** Whether the charter has already settled it. An add that comes after a removal which its maker had not seen is. */

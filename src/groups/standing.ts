@@ -27,7 +27,7 @@ export function standingOf(charter: Charter, held: Charter, shownBy: string, sel
   if (shownBy === held.owner) return charter.owner === self ? 'rival' : 'newer'
   const givers = held.deeds.map(({ from }) => from)
   const isBySecondHand = givers.includes(signer) && signer !== charter.owner
-  const isRival = branchesTo(isBySecondHand ? charter.owner : signer, charter, held, givers)
+  const isRival = branchesTo(isBySecondHand ? charter.owner : signer, charter, held, givers, 1)
   return isRival ? 'rival' : charter.term < held.term ? 'known' : 'unentitled'
 }
 

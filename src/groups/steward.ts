@@ -10,6 +10,7 @@ import type { Packet, PacketOf } from './packets.js'
 import { packetIn } from './post.js'
 import { RollCall } from './roll-call.js'
 import { Succession } from './succession.js'
+import { finalAt } from './tenure.js'
 
 /** Timers stand still while a laptop sleeps. */
 const MAX_SLEEP_MS = 10 * MINUTE
@@ -29,7 +30,7 @@ export class Steward {
   constructor(private readonly parts: StewardParts) {
     this.catchUp = new CatchUp(parts)
     const rollCall = new RollCall(parts)
-    this.succession = new Succession({ ...parts, rollCall, catchUp: this.catchUp })
+    this.succession = new Succession({ ...parts, rollCall })
     this.clerk = new Clerk({ ...parts, catchUp: this.catchUp, rollCall, succession: this.succession })
     parts.delivery.linked.on((peerId) => parts.runtime.run(() => this.compareNotes(peerId)))
     parts.store.recovered.on(() => {
@@ -82,7 +83,8 @@ export class Steward {
     const waiting = register.get(id) as Group
     const nextCommit = waiting.pending.length > 0 ? runtime.now() + COMMITS_FOR_OTHERS.refillMs : Infinity
     const proposing = isOwner ? nextCommit : await proposals.submit(waiting)
-    this.sleep(id, Math.min(asking, proposing, intake.expire(id, runtime.now())))
+    const finalising = waiting.tenure && waiting.state === 'member' ? finalAt(waiting.tenure) : Infinity
+    this.sleep(id, Math.min(asking, proposing, finalising, intake.expire(id, runtime.now())))
     return false
   }
 

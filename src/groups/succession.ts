@@ -1,16 +1,16 @@
 import { RateLimit } from '../runtime/rate-limit.js'
 import { HOUR, MINUTE, SECOND } from '../wire/limits.js'
-import type { CatchUp } from './catch-up.js'
 import { descendsFrom, hasSeen, merge, seatOf, signerOf } from './charter.js'
 import type { Committer } from './committer.js'
 import { branchesTo, hasDeed, isHeirOf } from './deeds.js'
 import type { Group } from './group.js'
 import { cardFrom, introductionsOf, ownIntroduction } from './introductions.js'
+import { MAX_LEAD } from './limits.js'
 import type { Machinery, Reply, Verdict } from './machinery.js'
 import type { Charter, Introduction, PacketOf, Position } from './packets.js'
 import { packetIn } from './post.js'
 import type { RollCall } from './roll-call.js'
-import { counted, hasMajority, openGivers } from './tenure.js'
+import { counted, giversIn, hasMajority, openSince } from './tenure.js'
 
 /** Each reason to stand firm adds to the wait before an owner gives way, so that the other is first as a rule. */
 const FIRMNESS_STEP_MS = 30 * SECOND
@@ -18,8 +18,8 @@ const FIRMNESS_STEP_MS = 30 * SECOND
 const DISPUTE_LAPSES_MS = 15 * MINUTE
 /** A dispute that only an operator can end must not push the other alerts out of the log. */
 const ALARMS_PER_GROUP = { burst: 2, refillMs: HOUR }
-/** How far a rival may be ahead in terms or epochs. One that could name any number could use the numbers up. */
-const MAX_LEAD = 2 ** 20
+/** Each gives every member new keys, and an earlier owner that is a member can make as many offers as it likes. */
+const OFFERS_PER_GROUP = { burst: 4, refillMs: 10 * MINUTE }
 
 /**
  * Makes one owner of two. A node that is shown a rival's charter dissents. An owner whose own members dissent gives
@@ -27,10 +27,12 @@ const MAX_LEAD = 2 ** 20
  */
 export class Succession {
   private readonly alarmRate: RateLimit
+  private readonly offerRate: RateLimit
   private readonly disputes = new Map<string, { since: number; lastHeard: number }>()
 
-  constructor(private readonly parts: Machinery & { committer: Committer; rollCall: RollCall; catchUp: CatchUp }) {
+  constructor(private readonly parts: Machinery & { committer: Committer; rollCall: RollCall }) {
     this.alarmRate = new RateLimit(parts.runtime, ALARMS_PER_GROUP)
+    this.offerRate = new RateLimit(parts.runtime, OFFERS_PER_GROUP)
   }
 
   /** Counts a member that is at that position towards the owner's majority. */
@@ -51,15 +53,19 @@ export class Succession {
 
   /**
    * An owner that was restored can hand over before it has learnt what it forgot, removals included. The heir takes
-   * that in if a member has followed it. On the giver's word alone it could be a commit made after the hand-over.
+   * that in if a member has followed it, or the giver says that it had `forgotten` it. Otherwise it is a commit that
+   * the giver made after the hand-over.
    */
-  takesIn(group: Group, line: Charter, shownBy: string): boolean {
+  takesIn(group: Group, line: Charter, shownBy: string, says: { forgotten?: boolean } = {}): boolean {
     const { register, identity, runtime } = this.parts
     const { id, state, charter, forgotten } = group
     const signer = signerOf(line)
     const isOwn = signer === identity.peerId
     const isWitnessed =
-      openGivers(group, runtime.now()).includes(signer) && shownBy !== signer && seatOf(charter, shownBy) !== undefined
+      line.term + 1 >= (openSince(group, runtime.now()) ?? Infinity) &&
+      giversIn(charter).includes(signer) &&
+      (shownBy !== signer || says.forgotten === true) &&
+      seatOf(charter, shownBy) !== undefined
     const isDue =
       state === 'member' &&
       charter.owner === identity.peerId &&
@@ -73,10 +79,9 @@ export class Succession {
   }
 
   async onRival(group: Group, rival: Charter, from: string, reply: Reply, peers: Introduction[] = []): Promise<void> {
-    const { identity, post, rollCall, catchUp, alarm } = this.parts
+    const { identity, post, rollCall, alarm } = this.parts
     const { id, charter } = group
     const { peerId: self } = identity
-    catchUp.noticeRival(group, from, rival)
     if (rival.owner === self) return this.onOffer(group, rival, from, reply)
     // The rival's owner has given way to ours, which will tell us.
     if (rival.owner === charter.owner) return
@@ -92,7 +97,7 @@ export class Succession {
     // It may have gone over to the rival.
     post.sendUnlessQueued(charter.owner, packetIn(charter, { type: 'status' }))
     // This node may be the only one that is on both lines. Any other would be passing on a stranger's word.
-    if (branchesTo(rival.owner, rival, charter, [self]))
+    if (branchesTo(rival.owner, rival, charter, [self], charter.provisional ?? Infinity))
       post.sendUnlessQueued(charter.owner, this.dissentFor(rival, peers))
   }
 
@@ -107,7 +112,7 @@ export class Succession {
     const { to: heir } = deed
     const introduction = peers.find((each) => each.peer === heir && cardFrom(each, runtime.now()))
     const mayGiveWay =
-      branchesTo(heir, dissent, charter, openGivers(group, runtime.now())) &&
+      branchesTo(heir, dissent, charter, giversIn(charter), openSince(group, runtime.now()) ?? Infinity) &&
       deeds.every(({ term, epoch }) => term <= line.term && epoch <= line.epoch) &&
       isWithinReach(line, charter) &&
       !post.blockOn(heir) &&
@@ -134,7 +139,7 @@ export class Succession {
     if (!isDueTo(self, rival, charter, from) || state !== 'member')
       return reply(packetIn(charter, { type: 'charter', charter }))
     // A member may add and remove others in any case. Anybody else's changes could be those of a former owner.
-    if (isWithinReach(rival, charter))
+    if (isWithinReach(rival, charter) && this.offerRate.take(group.id))
       await committer.absorb(group, rival, { withChanges: seatOf(charter, signerOf(rival)) !== undefined })
   }
 
@@ -164,6 +169,12 @@ export function isDueTo(self: string, rival: Charter, held: Charter, shownBy: st
   if (rival.owner !== self) return false
   if (held.owner === self) return true
   return held.owner === shownBy && (rival.term === held.term ? self < shownBy : rival.term > held.term)
+}
+
+/** Whether it is a line that this node made and forgot before it handed over, and that the heir would still take. */
+export function isYetToBeTakenIn(line: Charter, { state, charter }: Group, self: string): boolean {
+  const isOpen = line.term + 1 >= (charter.provisional ?? Infinity) && giversIn(charter).includes(self)
+  return isOpen && state === 'member' && charter.owner !== self && signerOf(line) === self && !hasSeen(charter, line)
 }
 
 function isWithinReach(theirs: Position, ours: Position): boolean {

@@ -6,9 +6,11 @@ import type { Charter } from './packets.js'
 /** Long enough for two heirs that are both up to hear of each other. */
 export const PROVISIONAL_MS = HOUR
 
-/** What an heir keeps of how it came to own the group. */
+/** What an heir keeps while its hand-over is provisional. */
 export interface Tenure {
   readonly since: number
+  /** In which it was handed the group. */
+  readonly epoch: number
   /** The members that have been seen to follow it. Absent once they are a majority. */
   readonly followers?: readonly string[]
 }
@@ -17,22 +19,31 @@ export function hasMajority(tenure: Tenure | undefined): boolean {
   return tenure?.followers === undefined
 }
 
-/** The earlier owners whose second deed this owner would still heed. */
-export function openGivers({ charter, tenure }: { charter: Charter; tenure?: Tenure }, now: number): string[] {
-  const isFinal = !tenure || (hasMajority(tenure) && now - tenure.since >= PROVISIONAL_MS)
-  return isFinal ? [] : (charter.givers ?? [])
+/** When the hand-over becomes final, as far as that is known. */
+export function finalAt(tenure: Tenure | undefined): number {
+  if (!tenure) return -Infinity
+  return hasMajority(tenure) ? tenure.since + PROVISIONAL_MS : Infinity
+}
+
+/** The earlier owners whose hand-overs the charter has as provisional. */
+export function giversIn({ deeds, provisional = Infinity }: Charter): string[] {
+  return deeds.filter(({ term }) => term >= provisional).map(({ from }) => from)
+}
+
+/** The first term whose hand-over this owner would still give up for a rival's. */
+export function openSince({ charter, tenure }: { charter: Charter; tenure?: Tenure }, now: number): number | undefined {
+  return now < finalAt(tenure) ? charter.provisional : undefined
 }
 
 /** The givers have no say, and nor have those that joined later, whom a giver could bring. */
 export function counted(tenure: Tenure, charter: Charter, follower: string = charter.owner): Tenure {
-  if (!tenure.followers) return tenure
-  const handedOverIn = charter.deeds.at(-1)?.epoch ?? 0
+  const { since, epoch, followers: before } = tenure
+  if (!before) return tenure
+  const givers = giversIn(charter)
   const voters = charter.members
-    .filter(
-      ({ peer, since }) => since.epoch <= handedOverIn && (peer === charter.owner || !charter.givers?.includes(peer)),
-    )
+    .filter((seat) => seat.peer === charter.owner || (seat.since.epoch <= epoch && !givers.includes(seat.peer)))
     .map(({ peer }) => peer)
-  const followers = voters.filter((peer) => peer === follower || tenure.followers?.includes(peer))
-  if (2 * followers.length > voters.length) return { since: tenure.since }
-  return String(followers) === String(tenure.followers) ? tenure : { ...tenure, followers }
+  const followers = voters.filter((peer) => peer === follower || before.includes(peer))
+  if (2 * followers.length > voters.length) return { since, epoch }
+  return String(followers) === String(before) ? tenure : { ...tenure, followers }
 }

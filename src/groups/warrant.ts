@@ -23,16 +23,16 @@ export function warrantFor(peerId: string, charter: Draft, identity: Identity): 
   return { by, term, epoch, mac: macOf(key, { group, peer: peerId, by, owner, term, epoch }).toString('base64url') }
 }
 
-/** The one of `owners` to which a warrant for this node is tied, if it is genuine. */
+/** The one of `owners` to which a warrant is tied, if it is genuine. It has to be for this node, or by it. */
 export function anchorOf(
   { by, term, epoch, mac }: Warrant,
-  { group, owners }: { group: string; owners: readonly string[] },
+  { group, peer, owners }: { group: string; peer: string; owners: readonly string[] },
   identity: Identity,
 ): Holder | undefined {
-  const key = keySharedWith(by, identity)
+  const key = keySharedWith(peer === identity.peerId ? by : peer, identity)
   const given = Buffer.from(mac, 'base64url')
   const fits = (owner: string): boolean =>
-    key !== undefined && timingSafeEqual(given, macOf(key, { group, peer: identity.peerId, by, owner, term, epoch }))
+    key !== undefined && timingSafeEqual(given, macOf(key, { group, peer, by, owner, term, epoch }))
   const owner = owners.find(fits)
   return owner === undefined ? undefined : { owner, term }
 }

@@ -166,7 +166,7 @@ describe('a hostile member cannot', () => {
     await circle.run(bob.node.groups.remove(TEAM, 'carol'))
     await circle.rest()
     eavesdrop(bob)
-    const added = [{ peer: carol.peerId, voucher: 'v'.repeat(16) }]
+    const added = [{ peer: carol.peerId }]
     const charter = decree(bob, { ...charterOf(bob, id), owner: bob.peerId }, { added })
     inject(bob, carol, packetIn(charter, { type: 'welcome', charter, peers: [] }))
     await circle.rest()

@@ -17,7 +17,7 @@ describe('a hostile owner cannot', () => {
     const { alice, bob } = circle
     const mallory = await circle.add('mallory', [bob])
     const alone = firstCharter(TEAM, 'other', 'e'.repeat(16), mallory.core.identity)
-    const charter = decree(mallory, alone, { added: [{ peer: bob.peerId, voucher: alone.id }] })
+    const charter = decree(mallory, alone, { added: [{ peer: bob.peerId }] })
     inject(mallory, bob, packetIn(charter, { type: 'welcome', charter, peers: [] }))
     const { group_id: other } = await circle.run(mallory.node.groups.create('other'))
     await circle.run(mallory.node.groups.add(other, 'bob'))
@@ -62,7 +62,7 @@ describe('a hostile owner cannot', () => {
     const context = { state: { ...state, ratchetTree, privatePath }, cipherSuite: mls.suite }
     const options = { extraProposals, ratchetTreeExtension: true, wireAsPublicMessage: true }
     const { welcome, newState } = await circle.run(createCommit(context, options))
-    const added = [{ peer: bob.peerId, voucher: 'v'.repeat(16) }]
+    const added = [{ peer: bob.peerId }]
     const charter = nextCharter(charterOf(alice, id), mls.epoch(id, newState).id, { added }, alice.core.identity)
     const encoded = Buffer.from(encodeMlsMessage({ version: 'mls10', wireformat: 'mls_welcome', welcome }))
     inject(alice, bob, packetIn(charter, { type: 'welcome', charter, mls: encoded.toString('base64url'), peers: [] }))

@@ -1,5 +1,7 @@
 // What a test needs to make a node of a simulated circle break the rules.
 import { peerIdOf } from '../../dist/contacts/peer-id.js'
+import { IdentityKey } from '../../dist/crypto/identity-key.js'
+import { secureRandom } from '../../dist/crypto/random.js'
 import { nextCharter } from '../../dist/groups/charter.js'
 import { encodePacket, packetIn } from '../../dist/groups/post.js'
 import { toBase64url } from '../../dist/wire/base64url.js'
@@ -48,7 +50,7 @@ export function proclaim(from, to, charter) {
 }
 
 export function madeUpSeats({ dice }, length) {
-  return Array.from({ length }, () => ({ peer: peerIdOf(dice.bytes(32)), voucher: 'v'.repeat(16) }))
+  return Array.from({ length }, () => ({ peer: peerIdOf(dice.bytes(32)) }))
 }
 
 /** A message that is properly encrypted in the sender's latest epoch, under any number. */
@@ -63,4 +65,9 @@ export async function messageBy(circle, sender, n, body) {
 
 export function rowsOf({ drive }, table) {
   return drive.keys.filter((key) => key.startsWith(`${table}/`, 2))
+}
+
+export function newIdentity() {
+  const key = new IdentityKey(secureRandom(32))
+  return { key, peerId: peerIdOf(key.publicKey) }
 }

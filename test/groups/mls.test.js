@@ -2,24 +2,13 @@ import assert from 'node:assert/strict'
 import fc from 'fast-check'
 import { getCiphersuiteFromName, getCiphersuiteImpl } from 'ts-mls'
 import { decodeKeyPackage } from 'ts-mls/keyPackage.js'
-import { peerIdOf } from '../../dist/contacts/peer-id.js'
-import { IdentityKey } from '../../dist/crypto/identity-key.js'
-import { secureRandom } from '../../dist/crypto/random.js'
-import { covers, firstCharter, isSound, merge, nextCharter, peersOf } from '../../dist/groups/charter.js'
 import { makeKeyPackage, vouchesFor } from '../../dist/groups/mls/key-package.js'
 import { nativeSuite, SUITE } from '../../dist/groups/mls/suite.js'
-import { MAX_PAST, readPacket } from '../../dist/groups/packets.js'
-import { standingOf } from '../../dist/groups/standing.js'
 import { Runtime } from '../../dist/runtime/runtime.js'
 import { circleOf, TEAM } from './circle.js'
+import { newIdentity } from './hostile.js'
 
 const hex = (bytes) => Buffer.from(bytes).toString('hex')
-const newId = () => secureRandom(12).toString('base64url')
-
-function newIdentity() {
-  const key = new IdentityKey(secureRandom(32))
-  return { key, peerId: peerIdOf(key.publicKey) }
-}
 
 describe('the native cipher suite', () => {
   it("agrees with the library's own, which stands on WebCrypto and @hpke/core", async () => {
@@ -95,66 +84,5 @@ describe('the tree', () => {
       await circle.rest()
     }
     for (const name of names) assert.deepEqual(await circle.alertsOf(circle[name]), [])
-  })
-})
-
-describe('charters', () => {
-  const [owner, ...peers] = Array.from({ length: 6 }, newIdentity)
-  const toggle = (charter, index) => {
-    const { peerId: peer } = peers[index]
-    const change = peersOf(charter).includes(peer)
-      ? { removed: new Map([[peer, 0]]) }
-      : { added: [{ peer, voucher: newId() }] }
-    return nextCharter(charter, newId(), change, owner)
-  }
-  const first = firstCharter('g', 'team', newId(), owner)
-  const changes = (minLength) => fc.array(fc.nat(peers.length - 1), { minLength, maxLength: 5 })
-
-  it('of two lines merge so that every add and removal stands, and both lines follow the result', () => {
-    const check = (shared, ourChanges, theirChanges) => {
-      const base = shared.reduce(toggle, first)
-      const [ours, theirs] = [ourChanges, theirChanges].map((line) => line.reduce(toggle, base))
-      assert.equal(standingOf(theirs, ours, peers[0].peerId), 'diverged')
-      const merged = nextCharter(merge(ours, theirs), newId(), {}, owner)
-      for (const line of [ours, theirs]) {
-        assert.equal(standingOf(merged, line, peers[0].peerId), 'newer')
-        assert.equal(standingOf(line, merged, peers[0].peerId), 'known')
-      }
-      peers.forEach(({ peerId }, index) => {
-        const touching = [
-          [ours, ourChanges],
-          [theirs, theirChanges],
-        ].filter(([, made]) => made.includes(index))
-        const lines = touching.length > 0 ? touching.map(([line]) => line) : [base]
-        assert.equal(
-          peersOf(merged).includes(peerId),
-          lines.some((line) => peersOf(line).includes(peerId)),
-        )
-      })
-    }
-    fc.assert(fc.property(changes(0), changes(1), changes(1), check), { seed: 1, numRuns: 40 })
-  })
-
-  it('follow one from longer ago than they remember', () => {
-    const latest = Array(MAX_PAST + 5)
-      .fill(0)
-      .reduce(toggle, first)
-    assert.deepEqual([standingOf(latest, first, 'anybody'), covers(latest, first)], ['newer', true])
-  })
-
-  it('are refused, or not sound, with any field changed', () => {
-    const charter = nextCharter(toggle(first, 0), newId(), { heir: peers[0].peerId }, owner)
-    const read = (value) => readPacket({ type: 'charter', group: 'g', at: charter, charter: value }).charter
-    assert.ok(isSound(read(charter)))
-    const check = (field, value) => {
-      fc.pre(JSON.stringify(value) !== JSON.stringify(charter[field]))
-      try {
-        assert.equal(isSound(read({ ...charter, [field]: value })), false)
-      } catch (error) {
-        assert.equal(error.symbol, 'ERR_INVALID_PARAMS', error.stack)
-      }
-    }
-    const values = fc.oneof(fc.jsonValue(), fc.nat(5), fc.constantFrom([], owner.peerId, first.id, first.members))
-    fc.assert(fc.property(fc.constantFrom(...Object.keys(charter), 'extra'), values, check), { seed: 1, numRuns: 300 })
   })
 })

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { firstCharter } from '../../dist/groups/charter.js'
+import { firstCharter, seatOf } from '../../dist/groups/charter.js'
 import { introductionOf, ownIntroduction } from '../../dist/groups/introductions.js'
 import { encodePacket, packetIn } from '../../dist/groups/post.js'
 import { ROLL_CALL_MS } from '../../dist/groups/roll-call.js'
@@ -7,7 +7,7 @@ import { MAX_TOMBSTONES } from '../../dist/groups/tombstones.js'
 import { ownersIn, warrantFor } from '../../dist/groups/warrant.js'
 import { DAY, MAX_PLAINTEXT_BYTES, MINUTE } from '../../dist/wire/limits.js'
 import { circleOf, TEAM } from './circle.js'
-import { charterOf, decree, eavesdrop, engineOf, inject, rowsOf } from './hostile.js'
+import { charterOf, decree, eavesdrop, engineOf, inject, proclaim, rowsOf } from './hostile.js'
 
 const TWO_ROLL_CALLS = 2 * ROLL_CALL_MS + MINUTE
 
@@ -27,8 +27,7 @@ async function orphan(circle, options) {
 /** A recall that the node could make now, to be used later. */
 function recallBy(machine, { peerId }, charter) {
   const parts = engineOf(machine)
-  const seat = charter.members.find(({ peer }) => peer === peerId)
-  const warrant = parts.warrants.bestFor(charter, seat)
+  const warrant = parts.warrants.bestFor(charter, seatOf(charter, peerId))
   return packetIn(charter, { type: 'recall', charter, warrant, peers: ownIntroduction(parts) })
 }
 
@@ -170,7 +169,7 @@ describe('a recall does not bring in', () => {
     await circle.say(carol, 'hello')
     const charter = charterOf(bob, id)
     const own = recallBy(bob, carol, charter)
-    const sponsors = { ...own, warrant: charter.members.find(({ peer }) => peer === carol.peerId).warrant }
+    const sponsors = { ...own, warrant: seatOf(charter, carol.peerId).warrant }
     assert.deepEqual([own.warrant.by, sponsors.warrant.by], [undefined, alice.peerId])
     await circle.run(carol.node.groups.leave(TEAM))
     await circle.rest()
@@ -222,22 +221,6 @@ describe('a recall does not bring in', () => {
     assert.deepEqual(await groupsOf(circle, carol), [])
   })
 
-  it("a node that has left, by a member that copies its sponsor's voucher", async () => {
-    const circle = await circleOf(['alice', 'bob', 'carol'])
-    const { alice, bob, carol, id } = circle
-    const { voucher, warrant } = charterOf(bob, id).members.find(({ peer }) => peer === carol.peerId)
-    const peer = introductionOf(bob.core.contacts.reachable(carol.peerId).card)
-    await circle.run(carol.node.groups.leave(TEAM))
-    await circle.rest()
-    for (const copied of [warrant, undefined, warrantFor(carol.peerId, charterOf(bob, id), bob.core.identity)]) {
-      const charter = charterOf(bob, id)
-      const proposal = { action: 'add', id: 'p', epoch: charter.epoch, peer, voucher, warrant: copied }
-      inject(bob, alice, packetIn(charter, { type: 'proposal', proposal }))
-      await circle.rest(MINUTE)
-      assert.deepEqual(await groupsOf(circle, carol), [])
-    }
-  })
-
   it("a restored node, into a group of a member's own making under that id", async () => {
     const circle = await circleOf(['alice', 'bob', 'mallory'])
     const restore = await orphan(circle)
@@ -253,6 +236,58 @@ describe('a recall does not bring in', () => {
     await knock(circle, mallory, carol, { ...genuine, charter: forged })
     assert.deepEqual([await groupsOf(circle, carol), rowsOf(carol, 'group-peer')], [[], []])
     assert.match((await circle.alertsOf(carol))[0].details, /recall was refused.*signature of the owner/)
+  })
+})
+
+describe('a node that has left is not brought back with the warrant of its first add', () => {
+  /** Bob adds Carol, who knows nobody else, and she leaves. */
+  async function leaver() {
+    const circle = await circleOf(['alice', 'bob', 'mallory'])
+    const { bob, mallory, id } = circle
+    const carol = await circle.add('carol', [bob])
+    await circle.run(bob.node.groups.add(TEAM, 'carol'))
+    await circle.rest()
+    const { warrant } = seatOf(charterOf(mallory, id), carol.peerId)
+    assert.equal(warrant.by, bob.peerId)
+    const peer = introductionOf(mallory.core.contacts.reachable(carol.peerId).card)
+    await circle.run(carol.node.groups.leave(TEAM))
+    await circle.rest()
+    return { circle, warrant, peer }
+  }
+
+  it('by a member', async () => {
+    const { circle, warrant, peer } = await leaver()
+    const { alice, bob, mallory, id } = circle
+    const charter = charterOf(mallory, id)
+    const proposal = { action: 'add', id: 'p', epoch: charter.epoch, peer, warrant }
+    inject(mallory, alice, packetIn(charter, { type: 'proposal', proposal }))
+    await circle.rest(MINUTE)
+    await circle.assertTogether(alice, bob, mallory)
+  })
+
+  it('by the owner, though its contact passes the news on, until an operator adds it', async () => {
+    const { circle, warrant } = await leaver()
+    const { alice, bob, carol, id } = circle
+    eavesdrop(alice)
+    proclaim(alice, bob, decree(alice, charterOf(alice, id), { added: [{ peer: carol.peerId, warrant }] }))
+    await circle.rest(MINUTE)
+    assert.equal((await circle.show(carol)).state, 'left')
+    assert.match((await circle.alertsOf(carol))[0].details, /membership that has ended/)
+    await circle.run(bob.node.groups.add(TEAM, 'carol'))
+    await circle.rest()
+    assert.equal((await circle.show(carol)).state, 'joining')
+  })
+
+  it('and the owner gets no second one by having the add repeated', async () => {
+    const circle = await circleOf(['alice', 'bob'])
+    const { alice, bob, id } = circle
+    await circle.add('carol', [bob])
+    const heard = eavesdrop(alice)
+    await circle.run(bob.node.groups.add(TEAM, 'carol'))
+    proclaim(alice, bob, decree(alice, charterOf(alice, id), { heir: alice.peerId }))
+    await circle.rest(5 * MINUTE)
+    const macs = heard.flatMap(({ proposal }) => proposal?.warrant?.mac ?? [])
+    assert.deepEqual([macs.length > 1, new Set(macs).size], [true, 1])
   })
 })
 

@@ -167,7 +167,7 @@ describe('a group refuses, and is not changed by,', () => {
     // Bob reaches Carol, as a member of the first group.
     const other = (await circle.run(bob.node.groups.create('other'))).group_id
     const alone = charterOf(bob, other)
-    const added = [{ peer: carol.peerId, voucher: alone.id }]
+    const added = [{ peer: carol.peerId }]
     const charter = nextCharter(alone, alone.id.replace(/^.{4}/, 'next'), { added }, bob.core.identity)
     const uncalledFor = packetIn(charter, { type: 'welcome', charter, peers: [] })
     assert.match(await assertChangesNothing(circle, bob, carol, uncalledFor), /Only a contact can add/)

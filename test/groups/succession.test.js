@@ -1,9 +1,7 @@
 import assert from 'node:assert/strict'
-import { ownIntroduction } from '../../dist/groups/introductions.js'
 import { PROVISIONAL_MS } from '../../dist/groups/tenure.js'
 import { MINUTE } from '../../dist/wire/limits.js'
 import { circleOf, TEAM } from './circle.js'
-import { charterOf, decree, eavesdrop, engineOf, inject, proclaim } from './hostile.js'
 
 const SETTLING_MS = 15 * MINUTE
 
@@ -32,15 +30,6 @@ async function actionsOf(circle, machine) {
   return [...new Set((await circle.alertsOf(machine)).map(({ action }) => action))].sort()
 }
 
-/** The member tells the owner, again and again, that it follows that charter. */
-async function dissent(circle, member, owner, { group, term, epoch, id, deeds }, heir) {
-  const peers = ownIntroduction(heir.core)
-  for (let round = 0; round < 10; round++) {
-    inject(member, owner, { type: 'dissent', group, line: { term, epoch, id }, deeds, peers })
-    await circle.rest(MINUTE)
-  }
-}
-
 describe('an owner that was restored, and hands the group over', () => {
   it('before it has learnt what it forgot, brings back no removed member and drops no later one', async () => {
     for (const heirKnows of [true, false]) {
@@ -61,6 +50,23 @@ describe('an owner that was restored, and hands the group over', () => {
       assert.equal((await circle.assertTogether(alice, bob, carol, erin)).owner, bob.peerId)
       assert.equal((await circle.show(dave)).state, 'removed')
     }
+  })
+
+  it('keeps a member of whose add nobody else knows', async () => {
+    const circle = await circleOf(['alice', 'bob'])
+    const { alice, bob } = circle
+    const restore = circle.backUp(alice)
+    bob.kill()
+    const carol = await circle.add('carol', [alice])
+    await circle.run(alice.node.groups.add(TEAM, 'carol'))
+    await circle.rest()
+    carol.kill()
+    await restore()
+    await circle.start(bob)
+    await circle.run(alice.node.groups.transfer(TEAM, 'bob'))
+    await circle.start(carol)
+    await circle.rest(SETTLING_MS)
+    await circle.assertTogether(alice, bob, carol)
   })
 
   it('a second time, leaves one owner, with the changes and the messages of both lines', async () => {
@@ -142,91 +148,9 @@ describe('an owner that was restored, and hands the group over', () => {
     let frames = 0
     circle.world.network.onFrame = () => frames++
     await circle.rest(10 * MINUTE)
-    assert.ok(frames < 500, `${frames} frames in ten minutes`)
+    assert.ok(frames < 150, `${frames} frames in ten minutes`)
     await circle.run(carol.node.groups.transfer(TEAM, bob.peerId))
     await circle.rest(MINUTE)
     assert.equal((await circle.assertTogether(bob, carol, dave)).owner, bob.peerId)
-  })
-})
-
-describe('an earlier owner that wants the group back', () => {
-  /** Alice hands over to Bob, and signs a second deed, to a node of her own. */
-  async function plot() {
-    const circle = await circleOf(['alice', 'bob', 'carol'])
-    const { alice, id } = circle
-    const puppet = await circle.add('puppet', [alice])
-    const before = charterOf(alice, id)
-    await circle.run(alice.node.groups.transfer(TEAM, 'bob'))
-    await circle.rest()
-    const rival = decree(alice, before, { added: [{ peer: puppet.peerId }], heir: puppet.peerId })
-    const assertKept = async () => {
-      const { owner, members } = await circle.show(circle.carol)
-      assert.deepEqual([owner, members.some((each) => each.peer_id === puppet.peerId)], [circle.bob.peerId, false])
-    }
-    return { circle, before, rival, assertKept }
-  }
-
-  it('can have it while it is a member and the hand-over is provisional', async () => {
-    const { circle, rival } = await plot()
-    await dissent(circle, circle.alice, circle.bob, rival, circle.puppet)
-    assert.equal((await circle.show(circle.carol)).owner, circle.puppet.peerId)
-  })
-
-  it('cannot once the hand-over is final, nor after the next one', async () => {
-    const { circle, rival, assertKept } = await plot()
-    const { alice, bob, carol, puppet } = circle
-    await circle.rest(PROVISIONAL_MS)
-    await dissent(circle, alice, bob, rival, puppet)
-    await assertKept()
-    await circle.run(bob.node.groups.transfer(TEAM, carol.peerId))
-    await circle.rest()
-    await dissent(circle, alice, carol, rival, puppet)
-    assert.equal((await circle.assertTogether(alice, bob, carol)).owner, carol.peerId)
-  })
-
-  it('cannot once it has been removed, even with a member on its side', async () => {
-    const { circle, rival, assertKept } = await plot()
-    await circle.run(circle.bob.node.groups.remove(TEAM, 'alice'))
-    await dissent(circle, circle.carol, circle.bob, rival, circle.puppet)
-    await assertKept()
-  })
-
-  it('cannot after it has left, by its own word or by showing members its deed', async () => {
-    const { circle, rival, assertKept } = await plot()
-    const { alice, bob, carol, puppet } = circle
-    await circle.run(alice.node.groups.leave(TEAM))
-    await circle.rest()
-    eavesdrop(alice)
-    for (let round = 0; round < 10; round++) {
-      for (const member of [bob, carol]) proclaim(alice, member, rival)
-      await circle.rest(MINUTE)
-    }
-    await dissent(circle, alice, bob, rival, puppet)
-    await assertKept()
-  })
-
-  it('cannot bring its own members in by giving way, or by a commit dated before the hand-over', async () => {
-    const { circle, before, assertKept } = await plot()
-    const { alice, bob, carol, puppet } = circle
-    await circle.run(alice.node.groups.leave(TEAM))
-    await circle.rest()
-    eavesdrop(alice)
-    const { epoch } = await circle.show(bob)
-    const backdated = decree(alice, before, { added: [{ peer: puppet.peerId }] })
-    for (const charter of [backdated, decree(alice, backdated, { heir: bob.peerId })])
-      for (const member of [bob, carol]) proclaim(alice, member, charter)
-    await circle.rest(MINUTE)
-    await assertKept()
-    assert.equal((await circle.show(bob)).epoch, epoch)
-  })
-
-  it('cannot use up the numbers of terms and epochs', async () => {
-    const { circle, before } = await plot()
-    const { alice, bob, carol, puppet } = circle
-    const far = { ...before, term: 2 ** 48 - 1, epoch: 2 ** 48 - 1 }
-    proclaim(alice, bob, decree(alice, far, { heir: bob.peerId }))
-    await dissent(circle, alice, bob, decree(alice, far, { heir: puppet.peerId }), puppet)
-    assert.ok(engineOf(bob).register.get(circle.id).charter.term < 9)
-    await circle.assertTogether(alice, bob, carol)
   })
 })
