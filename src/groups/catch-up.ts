@@ -110,13 +110,18 @@ export class CatchUp {
     if (lag.due > runtime.now() && lag.due - runtime.now() <= patienceMs(lag.asks)) return lag.due
 
     const [lead] = leads.keys()
-    // A restored owner cannot ask itself about the members that it forgot, so it asks the others in turn.
-    const known = peersOf(charter).filter((peerId) => peerId !== identity.peerId && !strangers.includes(peerId))
+    // A restored owner cannot ask itself about the members that it forgot, so it asks the others in turn, and those
+    // that have lately gone.
+    const known = [...peersOf(charter), ...roster.formersIn(id)].filter(
+      (peerId) => peerId !== identity.peerId && !strangers.includes(peerId),
+    )
     const authority = (charter.owner === identity.peerId && known[lag.asks % known.length]) || charter.owner
     const helpers = lead ? [lead] : new Set([lag.source ?? group.invitedBy ?? authority, authority])
     if (lead) leads.delete(lead)
     for (const peerId of helpers) {
-      const wanted = seatOf(charter, peerId) ? strangers : []
+      // A former member is asked only about those of whom it knows.
+      const shared = seatOf(charter, peerId) ? charter : roster.farewellTo(id, peerId)
+      const wanted = strangers.filter((stranger) => shared && seatOf(shared, stranger))
       post.sendUnlessQueued(peerId, packetIn(charter, { type: 'ask', after: keys?.id, strangers: wanted }))
     }
     // A member that is further on may have the commits that lead there. It gets one try.

@@ -4,7 +4,7 @@ import { nextCharter, seatOf } from './charter.js'
 import { unionOf, type Lineage } from './deeds.js'
 import type { Group } from './group.js'
 import type { Machinery } from './machinery.js'
-import type { Charter, Introduction, Position } from './packets.js'
+import type { Charter, Introduction, Position, Warrant } from './packets.js'
 import { giversIn, openSince } from './tenure.js'
 import { warrantFor } from './warrant.js'
 
@@ -13,6 +13,7 @@ export interface HandOver {
   /** These are for an heir that has the group already, on another line, and may be no member of this one. */
   rival?: Lineage & { line: Position }
   introduction?: Introduction
+  warrant?: Warrant
 }
 
 export function charterOfCommit(
@@ -28,7 +29,7 @@ export function charterOfCommit(
   const proposed = entrants.flatMap(({ peer, pending: { proposal } }) =>
     proposal.action === 'add' ? { peer, warrant: proposal.warrant } : [],
   )
-  const added = heir === undefined || seatOf(charter, heir) ? proposed : [{ peer: heir }]
+  const added = heir === undefined || seatOf(charter, heir) ? proposed : [{ peer: heir, warrant: handOver?.warrant }]
   // To put out an earlier owner, as against letting it leave, makes the hand-over final.
   const isExpulsion = settled.some(
     ({ by, proposal }) =>

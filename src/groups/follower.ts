@@ -11,7 +11,7 @@ import { Unacceptable, type Epoch } from './mls/mls.js'
 import type { Charter, Introduction, PacketOf } from './packets.js'
 import { packetIn } from './post.js'
 import { standingOf } from './standing.js'
-import { isDueTo, isYetToBeTakenIn, type Succession } from './succession.js'
+import { isDueTo, isSeatedAsHeir, isYetToBeTakenIn, type Succession } from './succession.js'
 
 /** By then a new member has been turned away a few times, and its next try may be far off. */
 const LATE_MS = 5 * SECOND
@@ -20,6 +20,15 @@ const LATE_MS = 5 * SECOND
 export interface Entered {
   epoch: Epoch
   charter: Charter
+}
+
+/** How a charter has come. */
+interface Showing {
+  reply: Reply
+  /** Its sender holds it now. A commit or a welcome may have waited since its sender went over to another line. */
+  isHeld?: boolean
+  peers?: Introduction[]
+  forgotten?: boolean
 }
 
 /** Takes in the owner's word, whoever brings it: charters and commits. A bad one changes nothing. */
@@ -39,7 +48,7 @@ export class Follower {
     from: string,
     reply: Reply,
   ): Promise<Verdict> {
-    const latest = await this.consider(group, charter, from, { reply, forgotten })
+    const latest = await this.consider(group, charter, from, { reply, forgotten, isHeld: !forgotten })
     if (latest && latest !== group.charter) this.advance(group, latest)
     return 'done'
   }
@@ -89,7 +98,7 @@ export class Follower {
     group: Group,
     charter: Charter,
     from: string,
-    { reply, peers, forgotten }: { reply: Reply; peers?: Introduction[]; forgotten?: boolean },
+    { reply, peers, forgotten, isHeld }: Showing,
   ): Promise<Charter | undefined> {
     const { identity, roster, post, committer, catchUp, succession } = this.parts
     const held = group.charter
@@ -97,8 +106,9 @@ export class Follower {
     const seat = seatOf(charter, identity.peerId)
     // One that has gone follows the group only while its own membership is in it. A new one takes a welcome.
     const isConcerned = seat ? seat.since.id === group.since : seatOf(held, identity.peerId)
-    const followed = group.state === 'member' || isConcerned ? charter : undefined
-    switch (standingOf(charter, held, from, identity.peerId)) {
+    const followed =
+      group.state === 'member' || isConcerned || isSeatedAsHeir(charter, identity.peerId) ? charter : undefined
+    switch (standingOf(charter, held, isHeld ? from : undefined, identity.peerId)) {
       case 'unentitled':
         catchUp.noticeRival(group, from, charter)
         throw new Unacceptable('Its charter does not bear the signature of the owner.')

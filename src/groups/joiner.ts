@@ -8,7 +8,7 @@ import type { Membership } from './membership.js'
 import { Unacceptable } from './mls/mls.js'
 import type { Charter, Introduction, PacketOf, Warrant } from './packets.js'
 import { standingOf } from './standing.js'
-import { isYetToBeTakenIn } from './succession.js'
+import { isSeatedAsHeir, isYetToBeTakenIn } from './succession.js'
 import { anchorOf, ownersIn } from './warrant.js'
 
 /** Brings this node into a group: by a contact's welcome, or by a recall from anybody who has a warrant for it. */
@@ -25,8 +25,9 @@ export class Joiner {
       const fresh = this.recordFor(group, charter, from, from)
       // The contact only passes on what the charter says, and an owner can put an old warrant in a new charter.
       const hasLeft = group ? group.state === 'left' : register.tombstones.of(charter.group) !== undefined
-      if (hasLeft && !packet.by_operator && !this.anchorIfGood(seat.warrant, charter))
-        throw new Unacceptable('It is a welcome to a membership that has ended.')
+      const isWanted =
+        packet.by_operator ?? (this.anchorOf(seat.warrant, charter) && !this.isSpent(seat.warrant, charter))
+      if (hasLeft && !isWanted) return this.decline(fresh, peers, from)
       if (settings.approval) {
         roster.introduce(register.save({ ...fresh, state: 'invited' }), peers, from)
         return 'hold'
@@ -51,9 +52,10 @@ export class Joiner {
   async onRecall(group: Group | undefined, packet: PacketOf<'recall'>, from: string, reply: Reply): Promise<Verdict> {
     const { register, roster, follower, delivery, identity } = this.parts
     const { charter, peers } = packet
-    if (!group || this.isNewMembership(group, charter)) this.comeBack(group, packet, from)
+    if (!group || (this.isNewMembership(group, charter) && !isSeatedAsHeir(charter, identity.peerId)))
+      this.comeBack(group, packet, from)
     else if (group.state !== 'invited') {
-      const latest = await follower.consider(group, charter, from, { reply, peers })
+      const latest = await follower.consider(group, charter, from, { reply, peers, isHeld: true })
       if (latest && latest !== group.charter) follower.advance(group, latest)
       else if (
         latest &&
@@ -77,23 +79,38 @@ export class Joiner {
   /** An honest member can have a warrant that is spent, or by a contact that has gone, so a bad one is no alarm. */
   private comeBack(old: Group | undefined, { charter, warrant, peers }: PacketOf<'recall'>, from: string): void {
     const { register, roster, membership, settings, identity } = this.parts
-    const anchor = this.anchorIfGood(warrant, charter)
-    if (!warrant || !anchor || !seatOf(charter, identity.peerId) || !seatOf(charter, from)) return
+    const anchor = this.anchorOf(warrant, charter)
+    if (!warrant || !anchor || !seatOf(charter, identity.peerId)) return
+    const isSpent = this.isSpent(warrant, charter)
+    // A spent one counts only with the word of the owner that this node knows, which could as well have kept it in.
+    if (isSpent && !(old && standingOf(charter, old.charter, from, identity.peerId) === 'newer')) return
     if (!isHeirOf(anchor, signerOf(charter), charter))
       throw new Unacceptable('Its charter does not bear the signature of the owner.')
     const fresh = this.recordFor(old, charter, from, warrant.by)
+    if (isSpent && old?.state === 'left') return void this.decline(fresh, peers, from)
     // A warrant of this node's own shows that its operator has said yes before.
     if (settings.approval && warrant.by) roster.introduce(register.save({ ...fresh, state: 'invited' }), peers, from)
     else this.arrive(membership.advance(fresh, charter), peers, from, { isFirst: true })
   }
 
-  /** The owner to which a warrant is tied, if it is this node's or a contact's, and is not spent. */
-  private anchorIfGood(warrant: Warrant | undefined, charter: Charter): Holder | undefined {
-    const { register, contacts, identity } = this.parts
+  /** The owner to which a warrant is tied, if it is this node's or a contact's. */
+  private anchorOf(warrant: Warrant | undefined, charter: Charter): Holder | undefined {
+    const { contacts, identity } = this.parts
     const { group, epoch } = charter
-    if (!warrant || warrant.epoch <= register.lastSeatedIn(group) || warrant.epoch > epoch) return undefined
+    if (!warrant || warrant.epoch > epoch) return undefined
     const anchor = anchorOf(warrant, { group, peer: identity.peerId, owners: ownersIn(charter) }, identity)
     return warrant.by === undefined || contacts.active(warrant.by) ? anchor : undefined
+  }
+
+  private isSpent(warrant: Warrant | undefined, { group }: Charter): boolean {
+    return !warrant || warrant.epoch <= this.parts.register.lastSeatedIn(group)
+  }
+
+  /** The add may only have crossed with this node's leave, on another line of epochs. It leaves that seat too. */
+  private decline(fresh: Group, peers: Introduction[], from: string): Verdict {
+    const { register, roster } = this.parts
+    roster.introduce(register.save({ ...fresh, state: 'left' }), peers, from)
+    return 'done'
   }
 
   /** The record of a new membership, if this node may begin one. */

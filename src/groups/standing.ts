@@ -13,7 +13,7 @@ export type Standing =
   | 'rival'
   | 'unentitled'
 
-export function standingOf(charter: Charter, held: Charter, shownBy: string, self: string): Standing {
+export function standingOf(charter: Charter, held: Charter, shownBy: string | undefined, self: string): Standing {
   if (charter.group !== held.group || charter.name !== held.name || !isSound(charter)) return 'unentitled'
   const signer = signerOf(charter)
   if (isSameTerm(charter, held)) {

@@ -104,7 +104,7 @@ export class Succession {
   async onDissent(group: Group, dissent: PacketOf<'dissent'>, from: string): Promise<Verdict> {
     const { identity, committer, rollCall, contacts, post, runtime } = this.parts
     const { id, charter } = group
-    const { line, deeds, peers } = dissent
+    const { line, deeds, peers, warrant } = dissent
     const deed = deeds.at(-1)
     if (group.state !== 'member' || charter.owner !== identity.peerId || !seatOf(charter, from)) return 'done'
     if (!deed || deed.to === charter.owner || hasDeed(charter, deed) || isHeirOf(charter, deed.to, dissent))
@@ -113,7 +113,7 @@ export class Succession {
     const introduction = peers.find((each) => each.peer === heir && cardFrom(each, runtime.now()))
     const mayGiveWay =
       branchesTo(heir, dissent, charter, giversIn(charter), openSince(group, runtime.now()) ?? Infinity) &&
-      deeds.every(({ term, epoch }) => term <= line.term && epoch <= line.epoch) &&
+      [...deeds, warrant ?? line].every(({ term, epoch }) => term <= line.term && epoch <= line.epoch) &&
       isWithinReach(line, charter) &&
       !post.blockOn(heir) &&
       (introduction ?? contacts.reachable(heir)) !== undefined
@@ -121,7 +121,7 @@ export class Succession {
     rollCall.missed(id, from, { isUrgent: mayGiveWay })
     if (mayGiveWay && this.hasWaited(group, heir)) {
       this.disputes.delete(id)
-      await committer.giveWay(group, { heir, rival: dissent, introduction })
+      await committer.giveWay(group, { heir, rival: dissent, introduction, warrant })
     }
     return 'done'
   }
@@ -135,7 +135,8 @@ export class Succession {
     const { identity, committer } = this.parts
     const { charter, state } = group
     const { peerId: self } = identity
-    if (!seatOf(charter, from)) return reply({ type: 'dismissal', group: charter.group, of: rival.id })
+    const isOwnLine = signerOf(rival) === self && seatOf(rival, from) !== undefined
+    if (!seatOf(charter, from) && !isOwnLine) return reply({ type: 'dismissal', group: charter.group, of: rival.id })
     if (!isDueTo(self, rival, charter, from) || state !== 'member')
       return reply(packetIn(charter, { type: 'charter', charter }))
     // A member may add and remove others in any case. Anybody else's changes could be those of a former owner.
@@ -149,7 +150,8 @@ export class Succession {
     const known = owner === this.parts.identity.peerId ? ownIntroduction(this.parts) : undefined
     const peers =
       known ?? introductionsOf(this.parts.contacts, [owner])[0] ?? offered.filter(({ peer }) => peer === owner)
-    return { type: 'dissent', group, line: { term, epoch, id }, deeds, peers: peers.slice(0, 1) }
+    const { warrant } = seatOf(line, owner) ?? {}
+    return { type: 'dissent', group, line: { term, epoch, id }, deeds, peers: peers.slice(0, 1), warrant }
   }
 
   private hasWaited({ id, charter, tenure }: Group, heir: string): boolean {
@@ -169,6 +171,11 @@ export function isDueTo(self: string, rival: Charter, held: Charter, shownBy: st
   if (rival.owner !== self) return false
   if (held.owner === self) return true
   return held.owner === shownBy && (rival.term === held.term ? self < shownBy : rival.term > held.term)
+}
+
+/** Whether a rival has given way to this node, and had to seat it for that. Nobody will send it a welcome. */
+export function isSeatedAsHeir(charter: Charter, self: string): boolean {
+  return charter.owner === self && seatOf(charter, self)?.since.id === charter.deeds.at(-1)?.id
 }
 
 /** Whether it is a line that this node made and forgot before it handed over, and that the heir would still take. */

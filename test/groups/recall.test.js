@@ -265,14 +265,22 @@ describe('a node that has left is not brought back with the warrant of its first
     await circle.assertTogether(alice, bob, mallory)
   })
 
-  it('by the owner, though its contact passes the news on, until an operator adds it', async () => {
+  it('by the owner, though its contact passes the news on, and it gives that seat up', async () => {
     const { circle, warrant } = await leaver()
     const { alice, bob, carol, id } = circle
-    eavesdrop(alice)
+    const heard = eavesdrop(alice)
     proclaim(alice, bob, decree(alice, charterOf(alice, id), { added: [{ peer: carol.peerId, warrant }] }))
     await circle.rest(MINUTE)
     assert.equal((await circle.show(carol)).state, 'left')
-    assert.match((await circle.alertsOf(carol))[0].details, /membership that has ended/)
+    assert.ok(heard.some(({ proposal }) => proposal?.action === 'remove' && proposal.peer === carol.peerId))
+  })
+
+  it('unless an operator adds it to a seat that it has not heard of', async () => {
+    const { circle } = await leaver()
+    const { alice, bob, carol, id } = circle
+    eavesdrop(alice)
+    proclaim(alice, bob, decree(alice, charterOf(alice, id), { added: [{ peer: carol.peerId }] }))
+    await circle.rest(1000)
     await circle.run(bob.node.groups.add(TEAM, 'carol'))
     await circle.rest()
     assert.equal((await circle.show(carol)).state, 'joining')
