@@ -138,6 +138,8 @@ export class CatchUp {
     const isMember = seatOf(group.charter, from) !== undefined
     const charter = isMember ? group.charter : roster.farewellTo(id, from)
     if (!charter) return 'done'
+    // It may have been added again on a line that this node does not know, which a recall will show.
+    if (!isMember && !covers(charter, at)) post.receipt(from, { group: id }, 'unknown')
     let reached = at.id
     for (const commit of after === undefined ? [] : commits.after(id, after)) {
       // Nobody can follow a commit of their own, so a restored owner is only told the latest charter.

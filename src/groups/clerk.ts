@@ -4,6 +4,7 @@ import { MIB, SECOND } from '../wire/limits.js'
 import type { CatchUp } from './catch-up.js'
 import { covers } from './charter.js'
 import type { Committer } from './committer.js'
+import { onDismissal } from './dismissals.js'
 import { Follower } from './follower.js'
 import { hasEnded, type Group } from './group.js'
 import type { Numbered, Parcel } from './intake.js'
@@ -156,7 +157,7 @@ export class Clerk {
       case 'charter':
         return this.follower.onCharter(group, packet, from, reply)
       case 'dismissal':
-        return this.follower.onDismissal(group, packet, from)
+        return onDismissal(group, packet, from, this.parts)
       case 'dissent':
         return succession.onDissent(group, packet, from)
       case 'peers':

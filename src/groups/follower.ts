@@ -77,14 +77,6 @@ export class Follower {
     return moved.state === 'member' && !isNext && isAhead(charter, latest, moved) ? 'hold' : 'done'
   }
 
-  /** The owner's word, for a node that it no longer has a charter to show to. */
-  onDismissal(group: Group, { of }: PacketOf<'dismissal'>, from: string): Verdict {
-    const { charter, state } = group
-    if (state === 'member' && from === charter.owner && of === charter.id)
-      this.parts.register.save({ ...group, state: 'removed', pending: [] })
-    return 'done'
-  }
-
   advance(group: Group, latest: Charter, entered?: Entered): Group {
     const { membership, succession } = this.parts
     const moved = succession.afterMove(group, membership.advance(group, latest, entered))
@@ -126,12 +118,14 @@ export class Follower {
         return succession.takesIn(group, charter, from, { forgotten }) ? undefined : held
       case 'diverged':
         if (held.owner !== identity.peerId) {
+          catchUp.noticeRival(group, from, charter)
           tell(held.owner)
           // It may be the line that the owner forgot, whose members it does not know and turns away.
           if (from !== held.owner) post.sendUnlessQueued(held.owner, packetIn(charter, { type: 'charter', charter }))
         } else if (group.state === 'member') await committer.reunite(group, charter)
         return undefined
       case 'newer':
+        if (!followed) catchUp.noticeRival(group, from, charter)
         return followed
     }
   }

@@ -1,5 +1,6 @@
 import { covers, isSound, leadsTo, peersOf, seatOf, signerOf } from './charter.js'
 import { isHeirOf, type Holder } from './deeds.js'
+import { dismissalOf } from './dismissals.js'
 import { assertBelongs, isAhead, type Entered, type Follower } from './follower.js'
 import { hasEnded, isGroupId, type Group } from './group.js'
 import { MAX_GROUPS, MAX_GROUPS_PER_INVITER } from './limits.js'
@@ -51,19 +52,17 @@ export class Joiner {
   /** Its sender may be a stranger, and is let in only if the charter that this node then holds has it as a member. */
   async onRecall(group: Group | undefined, packet: PacketOf<'recall'>, from: string, reply: Reply): Promise<Verdict> {
     const { register, roster, follower, delivery, identity } = this.parts
+    const { peerId: self } = identity
     const { charter, peers } = packet
-    if (!group || (this.isNewMembership(group, charter) && !isSeatedAsHeir(charter, identity.peerId)))
+    if (!group || (this.isNewMembership(group, charter) && !isSeatedAsHeir(charter, self)))
       this.comeBack(group, packet, from)
     else if (group.state !== 'invited') {
       const latest = await follower.consider(group, charter, from, { reply, peers, isHeld: true })
       if (latest && latest !== group.charter) follower.advance(group, latest)
-      else if (
-        latest &&
-        charter.owner === identity.peerId &&
-        !seatOf(latest, from) &&
-        !isYetToBeTakenIn(charter, group, identity.peerId)
-      )
-        reply({ type: 'dismissal', group: group.id, of: charter.id })
+      else if (latest && !seatOf(latest, from) && !isYetToBeTakenIn(charter, group, self)) {
+        const dismissal = dismissalOf(from, charter, latest, self)
+        if (dismissal) reply(dismissal)
+      }
     }
     const current = register.get(charter.group)
     if (!current || !seatOf(current.charter, from)) return 'done'

@@ -104,7 +104,7 @@ const packet = z.discriminatedUnion('type', [
   z.object({ type: z.literal('status'), ...common, warrant: warrant.optional(), answer: z.boolean().optional() }),
   z.object({ type: z.literal('recall'), ...common, charter, warrant: warrant.optional(), peers }),
   z.object({ type: z.literal('dissent'), group: id, line: position, deeds, peers, warrant: warrant.optional() }),
-  z.object({ type: z.literal('dismissal'), group: id, of: epochId }),
+  z.object({ type: z.literal('dismissal'), group: id, of: epochId, deed: deed.optional() }),
   z.object({ type: z.literal('ask'), ...common, after: epochId.optional(), strangers: z.array(peer).max(MAX_MEMBERS) }),
   z.object({ type: z.literal('keys'), key_packages: z.array(keyPackage).max(MAX_KEY_PACKAGES) }),
 ])

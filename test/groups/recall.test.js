@@ -162,6 +162,27 @@ describe('a node that was removed', () => {
   })
 })
 
+describe('an owner that is restored long after it handed over and left', () => {
+  it('is shown its own deed, and ends the group for those that it has added since', async () => {
+    const circle = await circleOf(['alice', 'bob'])
+    const { alice, bob } = circle
+    const carol = await circle.add('carol', [alice])
+    const restore = circle.backUp(alice)
+    await circle.run(alice.node.groups.leave(TEAM))
+    await circle.rest()
+    for (const machine of [alice, bob, carol]) machine.kill()
+    await circle.rest(8 * DAY)
+    await circle.start(carol)
+    await restore()
+    await circle.run(alice.node.groups.add(TEAM, 'carol'))
+    await circle.rest()
+    await circle.start(bob)
+    await circle.rest(TWO_ROLL_CALLS)
+    for (const machine of [alice, carol]) assert.equal((await circle.show(machine)).state, 'removed')
+    await circle.assertTogether(bob)
+  })
+})
+
 describe('a recall does not bring in', () => {
   it('a node that has left, however long ago', async () => {
     const circle = await circleOf(['alice', 'bob', 'carol'])

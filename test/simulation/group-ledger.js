@@ -9,6 +9,7 @@ const LETTER = /letter-\d+/
 export class GroupLedger {
   violations = []
   counts = {}
+  packets = 0
   /** By body. */
   letters = new Map()
   /** Machines that have ever been out of the group, or on their way out, by anybody's record. */
@@ -53,6 +54,7 @@ export class GroupLedger {
   /** Hears of each group packet that a node queues. */
   queued(machine, packet) {
     const { type, outcome } = packet
+    this.packets++
     if (!fits('group', packet)) this.violations.push(`proto/group.schema.json does not fit ${JSON.stringify(packet)}`)
     this.count(outcome ? `receipts: ${outcome}` : `${type} packets`)
     this.expect(outcome !== 'spent' || this.hadRollback, `${machine.name} got two messages under one key`)

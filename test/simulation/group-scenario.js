@@ -1,6 +1,7 @@
 // One seed: four or five nodes change a group all at once and talk in it through a storm of faults. When the faults
 // have stopped, every member must be in one epoch, and every message must have reached each member once.
 import { createHash } from 'node:crypto'
+import { PROVISIONAL_MS } from '../../dist/groups/tenure.js'
 import { DAY, MINUTE, SECOND } from '../../dist/wire/limits.js'
 import { CALM } from '../support/simulated-network.js'
 import { SimulatedWorld } from '../support/simulated-world.js'
@@ -10,6 +11,8 @@ import { GroupLedger } from './group-ledger.js'
 const STEPS = [16, 24, 40]
 /** Three times the longest pause between two tries. */
 const SETTLING_MS = 30 * MINUTE
+/** One commit, and a few recalls for each former member that was restored to before it had the group. */
+const PACKETS_AT_REST = 100
 /** What a request may be refused with by a node that is in trouble, or is not in the group that it believes in. */
 const EXPECTED = [
   'ERR_STORAGE',
@@ -99,6 +102,11 @@ class GroupScenario {
     await this.#drain()
     for (const machine of this.#members()) this.#send(machine)
     await this.#drain()
+    // Hand-overs become final in that time, and nodes that answer each other for ever would show.
+    const before = ledger.packets
+    await time.pass(PROVISIONAL_MS)
+    await this.#drain()
+    ledger.expect(ledger.packets - before <= PACKETS_AT_REST, `${ledger.packets - before} packets in an hour at rest`)
     ledger.count('seeds')
   }
 
