@@ -50,7 +50,7 @@ export class CatchUp {
 
   notice(group: Group, from: string, at: Position): void {
     // A node that knows of its removal takes no later charter, and would ask for ever.
-    if (covers(group.charter, at) || !seatOf(group.charter, this.parts.identity.peerId)) return
+    if (covers(group.charter, at) || this.isOut(group)) return
     if (this.disputes.get(group.id)?.rivals.get(from)?.id === at.id) return
     const lag = this.lagOf(group.id)
     if (lag.leads.size < MAX_MEMBERS) lag.leads.set(from, at)
@@ -101,7 +101,7 @@ export class CatchUp {
     for (const [peerId, at] of leads) if (covers(charter, at)) leads.delete(peerId)
     const lacksKeys = state === 'member' && !hasKeys(group)
     const strangers = roster.strangersIn(group).filter((peerId) => state === 'member' || peerId === charter.owner)
-    if (leads.size === 0 && !lacksKeys && (strangers.length === 0 || !seatOf(charter, identity.peerId))) {
+    if (leads.size === 0 && !lacksKeys && (strangers.length === 0 || this.isOut(group))) {
       this.lags.delete(id)
       return Infinity
     }
@@ -171,6 +171,10 @@ export class CatchUp {
   forget(id: string): void {
     this.disputes.delete(id)
     this.lags.delete(id)
+  }
+
+  private isOut({ charter, isDismissed }: Group): boolean {
+    return isDismissed ?? !seatOf(charter, this.parts.identity.peerId)
   }
 
   private lagOf(id: string): Lag {

@@ -36,8 +36,8 @@ export function onDismissal(
   const isOwner = charter.owner === identity.peerId
   const hasHandedOver = deed && deed.to !== charter.owner && isHeirOf(charter, deed.to, { group: id, deeds: [deed] })
   const isEntitled = isOwner ? hasHandedOver && seatOf(charter, from) : from === charter.owner
-  if (state !== 'member' || of !== charter.id || !isEntitled) return 'done'
-  register.save({ ...group, state: 'removed', pending: [] })
+  if (group.isDismissed || of !== charter.id || !isEntitled) return 'done'
+  register.save({ ...group, state: state === 'left' ? state : 'removed', isDismissed: true, pending: [] })
   if (isOwner) post.sendToAll(peersOf(charter), { type: 'dismissal', group: id, of })
   return 'done'
 }

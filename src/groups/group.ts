@@ -27,6 +27,8 @@ export interface Group {
   readonly since: string
   /** The latest epoch in which this node has seen itself a member. A warrant from before then is spent. */
   readonly lastSeated?: number
+  /** It has been told that it is out, though the charter that it holds has it in. */
+  readonly isDismissed?: true
   readonly invitedBy?: string
   /** Set while this node owns a group that was handed to it. */
   readonly tenure?: Tenure

@@ -26,13 +26,15 @@ export class Membership {
     const { register, identity, runtime } = this.parts
     const seat = seatOf(charter, identity.peerId)
     const isNewOwner = charter.owner !== register.get(group.id)?.charter.owner
+    const isDismissed = charter.id === group.charter.id ? group.isDismissed : undefined
     entered?.epoch.keep()
     const moved: Group = {
       ...group,
       charter,
       // A member that was removed and added again without ever hearing of it just stays.
       since: seat?.since.id ?? group.since,
-      state: group.state === 'left' ? 'left' : seat ? 'member' : 'removed',
+      state: group.state === 'left' ? 'left' : seat && !isDismissed ? 'member' : 'removed',
+      isDismissed,
       keys: entered ? positionOf(entered.charter) : group.keys,
       tenure: this.tenureIn(
         isNewOwner ? { since: runtime.now(), epoch: charter.epoch, followers: [] } : group.tenure,

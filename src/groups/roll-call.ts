@@ -58,7 +58,7 @@ export class RollCall {
 
   /** The peer has said that it is at that position. */
   notice({ id, charter }: Group, peerId: string, at: Position): void {
-    if (at.term === charter.term && descendsFrom(charter, at)) this.excuse(`${id} ${peerId}`)
+    if (seatOf(charter, peerId) && at.term === charter.term && descendsFrom(charter, at)) this.excuse(`${id} ${peerId}`)
   }
 
   private excuse(key: string): void {

@@ -75,7 +75,7 @@ export class Steward {
     if (isOwner && group.state === 'left') committer.passOn(group)
     await sender.flush(register.get(id) as Group)
     const seat = seatOf(group.charter, identity.peerId)
-    if (group.state === 'left' && !isOwner && seat?.since.id === group.since) {
+    if (group.state === 'left' && !isOwner && seat?.since.id === group.since && !group.isDismissed) {
       const last = tally.highest(id, identity.peerId)
       proposals.make(group, { action: 'remove', peer: identity.peerId, since: group.since, last })
     }
