@@ -5,6 +5,7 @@ import { unionOf, type Lineage } from './deeds.js'
 import type { Group } from './group.js'
 import type { Machinery } from './machinery.js'
 import type { Charter, Introduction, Position, Warrant } from './packets.js'
+import { warranted } from './proposals.js'
 import { giversIn, openSince } from './tenure.js'
 import { warrantFor } from './warrant.js'
 
@@ -26,9 +27,10 @@ export function charterOfCommit(
   const { peerId: self } = identity
   const { charter } = group
   const { heir, rival } = handOver ?? {}
-  const proposed = entrants.flatMap(({ peer, pending: { proposal } }) =>
-    proposal.action === 'add' ? { peer, warrant: proposal.warrant } : [],
-  )
+  const proposed = entrants.flatMap(({ peer, pending: { by, proposal } }) => {
+    const add = by === self ? warranted(proposal, charter, identity) : proposal
+    return add.action === 'add' ? { peer, warrant: add.warrant } : []
+  })
   const added = heir === undefined || seatOf(charter, heir) ? proposed : [{ peer: heir, warrant: handOver?.warrant }]
   // To put out an earlier owner, as against letting it leave, makes the hand-over final.
   const isExpulsion = settled.some(

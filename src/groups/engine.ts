@@ -27,7 +27,6 @@ import { Steward, type StewardParts } from './steward.js'
 import { Tally } from './tally.js'
 import { giversIn } from './tenure.js'
 import { Turns } from './turns.js'
-import { warrantFor } from './warrant.js'
 import { Warrants } from './warrants.js'
 
 /** A peer that keeps sending bad packets must not push the other alerts out of the log. */
@@ -112,7 +111,7 @@ export class Engine {
 
   /** Adding a member again invites it again, which brings back one that has lost the group. */
   add(name: string, peer: string): Promise<Group> {
-    const { contacts, keyPackages, membership, proposals, identity } = this.parts
+    const { contacts, keyPackages, membership, proposals } = this.parts
     return this.change(name, (group) => {
       const { charter, pending } = group
       const contact = contacts.resolveActive(peer)
@@ -131,7 +130,6 @@ export class Engine {
         action: 'add',
         epoch: charter.epoch,
         peer: introduction,
-        warrant: warrantFor(peerId, charter, identity),
         key_package: keyPackage,
       })
     })

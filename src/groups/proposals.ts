@@ -1,11 +1,13 @@
+import type { Identity } from '../contacts/identity.js'
 import { covers, departureOf, seatOf } from './charter.js'
 import type { Group, Pending } from './group.js'
 import { cardFrom, introductionOf } from './introductions.js'
 import { MAX_LEAD, MAX_PROPOSALS, MAX_PROPOSALS_IN_ALL, patienceMs } from './limits.js'
 import type { Machinery, Verdict } from './machinery.js'
 import { Unacceptable } from './mls/mls.js'
-import type { PacketOf, Proposal } from './packets.js'
+import type { Charter, PacketOf, Proposal } from './packets.js'
 import { packetIn } from './post.js'
+import { warrantFor } from './warrant.js'
 
 /** The owner answers what it has acknowledged. A proposal is only repeated in case the owner has lost it. */
 const OWNER_PATIENCE = 5
@@ -54,7 +56,7 @@ export class Proposals {
 
   /** Sends the owner what it has not been sent, or may have lost. Gives when to look again. */
   async submit(group: Group): Promise<number> {
-    const { register, mls, keyPackages, post, outbox, runtime } = this.parts
+    const { register, mls, keyPackages, post, outbox, identity, runtime } = this.parts
     const { id, charter } = group
     let next = Infinity
     for (const pending of group.pending) {
@@ -68,7 +70,9 @@ export class Proposals {
       // A new one each time, because the welcome that used the last may have been lost.
       const own = pending.proposal.action === 'renew' ? await mls.keyPackage() : undefined
       if (own) keyPackages.propose(own, id)
-      const proposal = own ? { ...pending.proposal, key_package: own.encoded } : pending.proposal
+      const proposal = own
+        ? { ...pending.proposal, key_package: own.encoded }
+        : warranted(pending.proposal, charter, identity)
       const msgId = post.send(charter.owner, packetIn(charter, { type: 'proposal', proposal }))
       const sent = { term: charter.term, msgId, at: runtime.now(), tries: last ? last.tries + 1 : 0 }
       register.update(id, (current) => ({
@@ -108,6 +112,15 @@ export class Proposals {
     const peer = card && introductionOf(card)
     return peer && { ...proposal, peer }
   }
+}
+
+/**
+ * An add of this node's own is tied to the owner that is to commit it. Its epoch stays, so that all the warrants of one
+ * add are spent together.
+ */
+export function warranted(proposal: Proposal, charter: Charter, identity: Identity): Proposal {
+  if (proposal.action !== 'add') return proposal
+  return { ...proposal, warrant: warrantFor(proposal.peer.peer, charter, identity, proposal.epoch) }
 }
 
 /** Whether the charter has already settled it. An add that comes after a removal which its maker had not seen is. */

@@ -49,7 +49,8 @@ export class Reader {
     if (!covers(charter, at) || state === 'invited') return undefined
     if (!seatOf(charter, from) && !this.isParting(group, from, n)) {
       // It may be a member on a line of epochs that is yet to be joined with this one.
-      return !hasSeen(charter, at) && state === 'member' ? ['again'] : ['refused', 'The sender is not in the group.']
+      if (hasSeen(charter, at) || state !== 'member') return ['refused', 'The sender is not in the group.']
+      return [this.parts.roster.concerns(group.id, from) ? 'again' : 'unknown']
     }
     if (this.parts.mls.keyring.has(group.id, at.id)) return this.open(group, packet, parcel)
     if (state === 'removed') return ['refused', 'The member was removed before it could read that.']

@@ -58,7 +58,10 @@ export class RollCall {
 
   /** The peer has said that it is at that position. */
   notice({ id, charter }: Group, peerId: string, at: Position): void {
-    if (seatOf(charter, peerId) && at.term === charter.term && descendsFrom(charter, at)) this.excuse(`${id} ${peerId}`)
+    if (!seatOf(charter, peerId) || at.term !== charter.term || !descendsFrom(charter, at)) return
+    // The packet may be from before the owner was restored, so a recall that is due to the owner still goes.
+    if (peerId === charter.owner) this.absences.delete(`${id} ${peerId}`)
+    else this.excuse(`${id} ${peerId}`)
   }
 
   private excuse(key: string): void {
@@ -72,7 +75,15 @@ export class RollCall {
     for (const key of this.absences.keys())
       if (!roster.concerns(...(key.split(' ') as [string, string]))) this.excuse(key)
     for (const peerId of this.shut) if (contacts.members.groupsOf(peerId).length === 0) this.shut.delete(peerId)
-    for (const peerId of new Set(register.all().flatMap((group) => this.calledIn(group)))) {
+    const called = new Set<string>()
+    for (const group of register.all()) {
+      for (const peerId of this.calledIn(group)) {
+        called.add(peerId)
+        // The last recall may have come too early to be of use.
+        if (this.absences.has(`${group.id} ${peerId}`) && seatOf(group.charter, peerId)) this.missed(group.id, peerId)
+      }
+    }
+    for (const peerId of called) {
       if (delivery.channelTo(peerId) || !contacts.reachable(peerId)) continue
       delivery.lookFor(peerId)
       await runtime.sleep(BETWEEN_DIALS_MS)

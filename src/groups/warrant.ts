@@ -13,8 +13,8 @@ const WARRANT_PURPOSE = 'maep-group-warrant-v1'
 const MAC_BYTES = 12
 
 /** It is tied to whoever signed that charter, so it is of no use with a charter of one's own making. */
-export function warrantFor(peerId: string, charter: Draft, identity: Identity): Warrant {
-  const { group, epoch } = charter
+export function warrantFor(peerId: string, charter: Draft, identity: Identity, epoch: number = charter.epoch): Warrant {
+  const { group } = charter
   const owner = signerOf(charter)
   const term = charter.term - Number(owner !== charter.owner)
   const by = peerId === identity.peerId ? undefined : identity.peerId

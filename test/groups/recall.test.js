@@ -307,7 +307,7 @@ describe('a node that has left is not brought back with the warrant of its first
     assert.equal((await circle.show(carol)).state, 'joining')
   })
 
-  it('and the owner gets no second one by having the add repeated', async () => {
+  it('and the owner gets no later one by having the add repeated', async () => {
     const circle = await circleOf(['alice', 'bob'])
     const { alice, bob, id } = circle
     await circle.add('carol', [bob])
@@ -315,8 +315,8 @@ describe('a node that has left is not brought back with the warrant of its first
     await circle.run(bob.node.groups.add(TEAM, 'carol'))
     proclaim(alice, bob, decree(alice, charterOf(alice, id), { heir: alice.peerId }))
     await circle.rest(5 * MINUTE)
-    const macs = heard.flatMap(({ proposal }) => proposal?.warrant?.mac ?? [])
-    assert.deepEqual([macs.length > 1, new Set(macs).size], [true, 1])
+    const epochs = heard.flatMap(({ proposal }) => proposal?.warrant?.epoch ?? [])
+    assert.deepEqual([epochs.length > 1, new Set(epochs).size], [true, 1])
   })
 })
 

@@ -59,27 +59,25 @@ export class Faults {
     const { network } = this.world
     const cut = (verb, firsts, seconds) =>
       firsts.forEach((first) => seconds.forEach((second) => network[verb](first.peerId, second.peerId)))
-    const mendLater = () => this.#after(this.#duration(), () => cut('mend', near, [machine, ...far]))
+    const mendLater = (downMs = 0) => this.#after(downMs + this.#duration(), () => cut('mend', near, [machine, ...far]))
     cut('partition', far, [machine, ...near])
     this.#after(this.dice.between(0, 5 * SECOND), () => {
       cut('mend', far, [machine])
       if (!machine.node) return mendLater()
       cut('partition', near, [machine])
       const backups = this.#backups.get(machine)
-      this.rollBack(machine, this.dice.pick([backups.at(-1), this.dice.pick(backups)]), () => {
-        then()
-        mendLater()
-      })
+      mendLater(this.rollBack(machine, this.dice.pick([backups.at(-1), this.dice.pick(backups)]), then))
     })
   }
 
+  /** Gives how long the machine is down. */
   rollBack(machine, { rows, history } = this.dice.pick(this.#backups.get(machine)), then = undefined) {
     this.ledger.count('rollbacks')
     machine.kill()
     machine.rollbacks++
     machine.drive.putBack(rows)
     this.ledger.putBack(machine, structuredClone(history))
-    this.#startLater(machine, then)
+    return this.#startLater(machine, then)
   }
 
   disarm() {
@@ -87,8 +85,9 @@ export class Faults {
   }
 
   #startLater(machine, then) {
-    this.#after(this.#duration(), () => {
-      if (machine.occupied) return then?.()
+    const downMs = this.#duration()
+    this.#after(downMs, () => {
+      if (machine.occupied) return
       machine.start().then(
         () => {
           this.onStarted(machine)
@@ -100,6 +99,7 @@ export class Faults {
         },
       )
     })
+    return downMs
   }
 
   #after(delayMs, task) {

@@ -176,7 +176,7 @@ class GroupScenario {
     for (const [index, machine] of others.entries())
       (index === first || (index > 1 && dice.chance(0.5)) ? near : far).push(machine)
     faults.backUp(owner)
-    faults.switchSides(owner, near, far, () => owner.node && handOver(far))
+    faults.switchSides(owner, near, far, () => handOver(far))
     void handOver(near)
   }
 
