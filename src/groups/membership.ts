@@ -78,10 +78,15 @@ export class Membership {
   /** A node joins only on a contact's word, so it is the member that added it that tells it, and not the owner. */
   invite(peerId: string, { charter, mls, byOperator }: Invitation): void {
     const { contacts, post, identity } = this.parts
-    if (!contacts.active(peerId) || !seatOf(charter, identity.peerId)) return
+    if (!contacts.active(peerId)) return
     const others = new Set([charter.owner, ...peersOf(charter)])
     others.delete(peerId)
     const pages = introductionsOf(contacts, [...others])
+    if (!seatOf(charter, identity.peerId)) {
+      // A welcome has to come from a member, and this node may be the only one that knows the way to that peer.
+      const { warrant } = seatOf(charter, peerId) ?? {}
+      return void post.send(peerId, packetIn(charter, { type: 'recall', charter, warrant, peers: pages[0] ?? [] }))
+    }
     const welcome = packetIn(charter, { type: 'welcome', charter, mls, peers: pages[0] ?? [], by_operator: byOperator })
     const isWhole = fitsEnvelope(welcome)
     post.send(peerId, isWhole ? welcome : { ...welcome, peers: [] })
