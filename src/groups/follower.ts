@@ -106,6 +106,8 @@ export class Follower {
         throw new Unacceptable('Its charter does not bear the signature of the owner.')
       case 'rival':
         catchUp.noticeRival(group, from, charter)
+        // It was the last to leave its own line, so there is nothing to dispute.
+        if (group.state === 'left' && held.owner === identity.peerId) return followed
         // One that has gone takes the group only to pass it on.
         if (hasEnded(group) && from === held.owner && isDueTo(identity.peerId, charter, held, from)) return followed
         await succession.onRival(group, charter, from, reply, peers)

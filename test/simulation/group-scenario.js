@@ -111,13 +111,22 @@ class GroupScenario {
   }
 
   async check() {
-    const { ledger, world } = this
-    if (this.#members().length === 0) {
-      const hasLeft = world.machines.some((machine) => this.#recordOf(machine)?.state === 'left')
-      ledger.expect(hasLeft || ledger.hadRollback, 'the group has no members, though nobody left it')
-      ledger.count('groups that every member left, or forgot')
-    }
+    const { ledger } = this
+    if (this.#members().length === 0) this.#checkEnded()
     for (const [letter, members] of this.#receipts()) ledger.checkReceipt(letter, members)
+  }
+
+  /** A group may end only because each of its last members has left it, was restored, or never heard of it from a restored one. */
+  #checkEnded() {
+    const { ledger, world } = this
+    const charters = world.machines.flatMap((machine) => this.#recordOf(machine)?.charter ?? [])
+    const [last] = charters.sort((a, b) => b.term - a.term || b.epoch - a.epoch)
+    for (const machine of last?.members.map(({ peer }) => ledger.machineOf(peer)) ?? world.machines.slice(0, 1)) {
+      const record = this.#recordOf(machine)
+      const hasReason = record ? record.state === 'left' || machine.rollbacks > 0 : ledger.hadRollback
+      ledger.expect(hasReason, `the group has ended, and ${machine.name} did not leave it`)
+    }
+    ledger.count('groups that every member left, or forgot')
   }
 
   #chooseActions() {
